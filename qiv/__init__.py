@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from qiv.selection import dantzig, dantzig_path
     from qiv.table import read_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "NotIdentifiedError",
     "QIVRegressor",

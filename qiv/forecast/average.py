@@ -14,7 +14,7 @@ from qiv.forecast.folds import Folds
 from qiv.forecast.kernel import Kernel, fit_kernel
 from qiv.forecast.lasso import fit_lasso
 from qiv.forecast.leverage import Leverage
-from qiv.forecast.ridge import Ridge
+from qiv.forecast.ridge import Axes, Ridge
 from qiv.linear.blocks import row_products
 from qiv.linear.ordering import assign_folds, row_ranks
 from qiv.linear.sample import Sample, prepare
@@ -26,6 +26,17 @@ PARTS = ("lasso", "ridge", "mixed", "kernel")
 EVENNESS = (2.0, 1000.0)
 # The kernel has its full weight where it is as sure as for this share of the training rows.
 USUAL = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Decompositions:
+    """The axes of the ridge part and of the kernel part, which give the leverage of new rows.
+
+    With fixed effects there are none: a new row's leverage would need its level's mean row.
+    """
+
+    linear: Axes | None = None
+    curved: Axes | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +57,8 @@ class Stack:
         In the ridge part and in the kernel part.
     usual_variance : float
         The kernel's predictive variance, over the noise's, that few training rows exceed.
+    fold : (n,)
+        Each training row's fold.
     """
 
     weights: dict[str, float]
@@ -57,8 +70,17 @@ class Stack:
     leverage: Leverage
     kernel_leverage: Leverage
     usual_variance: float
+    fold: Positions
 
-    def combine(self, rows: Floats, linear: Floats) -> Floats:
+    def decompose(self, y: Floats, sample: Sample) -> Decompositions:
+        """Repeat the decompositions that `fit_stack` made of the same y and `sample`."""
+        if sample.effects is not None:
+            return Decompositions()
+        folds = Folds(sample, self.fold, sample.dof)
+        curved = replace(folds, sample=_treated_alike(self.kernel.training_features(), y, sample))
+        return Decompositions(Ridge(folds.compressed()).axes, Ridge(curved.compressed()).axes)
+
+    def combine(self, rows: Floats, linear: Floats, axes: Axes | None) -> Floats:
         """Average the kernel part with `linear`, the others' prediction of these rows.
 
         Where the kernel's predictive variance is unusually large, its weight falls in proportion.
@@ -67,7 +89,7 @@ class Stack:
         if not weight:
             return linear
         features = self.kernel.features(rows)
-        variance = 1 + leverage(features) + _unspanned(features, leverage)
+        variance = 1 + leverage(features, axes) + _unspanned(features, leverage)
         trusted = weight / np.maximum(variance / self.usual_variance, 1)
         curved = (features - leverage.centre) @ self.kernel_coef
         return linear + trusted / (1 - weight + trusted) * (curved - linear)
@@ -75,7 +97,7 @@ class Stack:
 
 def fit_stack(
     X: Floats, y: Floats, sample: Sample, fixed: Positions, selected: int, rng: np.random.Generator
-) -> Stack:
+) -> tuple[Stack, Decompositions]:
     """Build the average from standardised X (n, m) and y, whose `sample` has weights and effects.
 
     The mixed part is ridge with the working model unpenalised: the columns `fixed` by the user, and
@@ -103,10 +125,10 @@ def fit_stack(
     weights = _average(np.column_stack(errors))
     shares = weights[:-1] / (weights[:-1].sum() or 1)
     coef = shares @ [coefs[:, -1] for coefs in linear] / sample.scale
-    leverage = Leverage(ridge, dense.ratio, folds, X)
-    unsure = Leverage(kernel_ridge, curve.ratio, curved, features)
+    leverage = Leverage.of(ridge, dense.ratio, folds, X)
+    unsure = Leverage.of(kernel_ridge, curve.ratio, curved, features)
     fitted = (1 - weights[-1]) * (X @ coef) + weights[-1] * (features @ curve.coefs[:, -1])
-    return Stack(
+    stack = Stack(
         weights=dict(zip(PARTS, weights.tolist(), strict=True)),
         coef=coef,
         kernel=kernel,
@@ -116,7 +138,11 @@ def fit_stack(
         leverage=leverage,
         kernel_leverage=unsure,
         usual_variance=float(np.quantile(1 + unsure.own + _unspanned(features, unsure), USUAL)),
+        fold=fold,
     )
+    if sample.effects is not None:
+        return stack, Decompositions()
+    return stack, Decompositions(ridge.axes, kernel_ridge.axes)
 
 
 def _unspanned(features: Floats, leverage: Leverage) -> Floats:

@@ -37,14 +37,20 @@ BLOCK_ROWS = 256
 class Kernel:
     """exp(−‖a − b‖² / length), where a column x has become ``weight * bend(x - centre, width)``.
 
-    `points` are the landmarks, bent already.
+    The `landmarks` are positions among the training rows `X`.
     """
 
     centre: Floats
     width: Floats
     weight: Floats
-    points: Floats
+    X: Floats
+    landmarks: Positions
     length: float
+
+    @cached_property
+    def points(self) -> Floats:
+        """The landmarks, bent."""
+        return self.bent(self.X[self.landmarks])
 
     @cached_property
     def root(self) -> Floats:
@@ -54,11 +60,26 @@ class Kernel:
 
     def features(self, rows: Floats) -> Floats:
         """Return features (rows, landmarks) whose inner products approximate the kernel."""
+        near = self._to_landmarks(self.bent(rows))
+        return linalg.solve_triangular(self.root, near.T, lower=True).T
+
+    def training_features(self) -> Floats:
+        """Return the features of `X`."""
+        features = np.empty((len(self.X), len(self.landmarks)))
+        features[self.landmarks] = self.root
+        others = np.delete(np.arange(len(self.X)), self.landmarks)
+        for start in range(0, len(others), BLOCK_ROWS):
+            rows = others[start : start + BLOCK_ROWS]
+            features[rows] = self.features(self.X[rows])
+        return features
+
+    def bent(self, rows: Floats) -> Floats:
+        """Return the rows as the kernel compares them."""
         bent = np.empty(rows.shape)
         for part in row_blocks(*rows.shape[::-1]):
             bent[:, part] = bend(rows[:, part] - self.centre[part], self.width[part])
         bent *= self.weight
-        return linalg.solve_triangular(self.root, self._to_landmarks(bent).T, lower=True).T
+        return bent
 
     @cached_property
     def _squares(self) -> Floats:
@@ -90,13 +111,10 @@ def fit_kernel(X: Floats, order: Positions) -> tuple[Kernel, Floats]:
         variance[part] = (spread * weight[part]) ** 2
         np.multiply(bent, weight[part], out=points[:, part])
     count = min(len(points), max(FEATURE_CELLS // n, FEWEST_LANDMARKS))
-    kernel = Kernel(centre, width, weight, points[:count], 2 * SMOOTHNESS * (variance.sum() or 1))
-    features = np.empty((n, count))
-    features[order[:count]] = kernel.root
-    for start in range(count, n, BLOCK_ROWS):
-        rows = order[start : start + BLOCK_ROWS]
-        features[rows] = kernel.features(X[rows])
-    return kernel, features
+    length = 2 * SMOOTHNESS * (variance.sum() or 1)
+    kernel = Kernel(centre, width, weight, X, order[:count], length)
+    vars(kernel)["points"] = points[:count]  # bent already
+    return kernel, kernel.training_features()
 
 
 def bend(values: Floats, width: Floats) -> Floats:

@@ -29,6 +29,24 @@ class RidgeFit:
     ratio: float
 
 
+@dataclass(frozen=True, eq=False)
+class Axes:
+    """The principal axes XᵀE of the training rows, as a product of `factors`. Λ is `values`."""
+
+    factors: tuple[Floats, ...]
+    values: Floats
+    unit: float
+
+    def leverage(self, rows: Floats, ratio: float) -> Floats:
+        """Return xᵀ(XᵀX + penalty · I)⁻¹x for centred rows: a fit's variance, over the noise's."""
+        scores = rows
+        for factor in self.factors:
+            scores = scores @ factor
+        tau = ratio / self.unit
+        explained = scores**2 @ (tau / (1 + ratio * self.values))
+        return tau * (row_products(rows, rows) - explained).clip(min=0)
+
+
 class Ridge:
     """Ridge regressions on one set of folds."""
 
@@ -85,24 +103,19 @@ class Ridge:
         coefs[union] -= weights[:-1]
         return RidgeFit(coefs, ratio)
 
-    def leverage(self, rows: Floats, ratio: float) -> Floats:
-        """Return xᵀ(XᵀX + penalty · I)⁻¹x for centred rows: a fit's variance, over the noise's."""
+    @cached_property
+    def axes(self) -> Axes:
+        """All that the leverage of new rows needs. For a wide X, XᵀE would be as large as X."""
         tall = self.X.shape[0] > self.X.shape[1]
-        scores = rows @ self._loadings if tall else rows @ self.X.T @ self.basis
-        tau = ratio / self.unit
-        explained = scores**2 @ (tau / (1 + ratio * self.values))
-        return tau * (row_products(rows, rows) - explained).clip(min=0)
+        factors = (self.X.T @ self.basis,) if tall else (self.X.T, self.basis)
+        return Axes(factors, self.values, self.unit)
 
     def left_out_leverage(self, ratio: float) -> Floats:
-        """Return the `leverage` of each row in the fit that left it out."""
+        """Return the leverage of each row in the fit that left it out."""
         leverage = np.empty(len(self.X))
         for held in self.folds.held:
             leverage[held] = np.linalg.inv(self._precision(held, ratio)).diagonal() - 1
         return leverage
-
-    @cached_property
-    def _loadings(self) -> Floats:
-        return self.X.T @ self.basis
 
     def _precision(self, held: Positions, ratio: float) -> Floats:
         """P_ff."""

@@ -8,7 +8,7 @@ import numpy as np
 from qiv.common.arrays import Floats, Positions
 from qiv.common.threads import scipy_threads
 from qiv.design import Design
-from qiv.forecast.average import Stack, fit_stack
+from qiv.forecast.average import Decompositions, Stack, fit_stack
 from qiv.forecast.extrapolation import LARGEST, Extent, distance
 from qiv.forecast.spread import Spread, row_traits
 from qiv.inference.conformal import Forecast, half_width
@@ -39,7 +39,16 @@ class StackedForecast(Forecast):
     def stack(self) -> Stack:
         design, rng = self.design, np.random.default_rng(self.seed)
         fixed = design.include if design.keep is None else self.kept
-        return fit_stack(design.X, design.y, self.sample, fixed, len(self.kept) - len(fixed), rng)
+        selected = len(self.kept) - len(fixed)
+        stack, decompositions = fit_stack(design.X, design.y, self.sample, fixed, selected, rng)
+        vars(self)["_decompositions"] = decompositions
+        return stack
+
+    @cached_property
+    @scipy_threads()
+    def _decompositions(self) -> Decompositions:
+        """Fitting the `stack` leaves them here, but a pickle does not hold them."""
+        return self.stack.decompose(self.design.y, self.sample)
 
     @cached_property
     def errors(self) -> Floats:
@@ -56,7 +65,8 @@ class StackedForecast(Forecast):
         predicted += self._from_levels(levels)
         spread, own = self._spread
         columns = columns.clip(-LARGEST, LARGEST)
-        scales = spread(row_traits(self.stack.leverage(columns), distance(columns), predicted))
+        leverage = self.stack.leverage(columns, self._decompositions.linear)
+        scales = spread(row_traits(leverage, distance(columns), predicted))
         unseen = np.array([codes < 0 for codes in levels]).reshape(len(levels), len(columns)).T
         for pattern in np.unique(unseen, axis=0) if levels else unseen[:1]:
             # A row of a new level also misses by that level's effect.
@@ -81,7 +91,8 @@ class StackedForecast(Forecast):
             # Among collinear columns damping could spoil a cancellation, so it may only shrink.
             linear = self.extent.damp(rows) @ stack.coef - mean
             linear = linear.clip(plain.clip(max=0), plain.clip(min=0))
-            predicted[part], damped[part] = stack.combine(rows, linear), plain - linear
+            predicted[part] = stack.combine(rows, linear, self._decompositions.curved)
+            damped[part] = plain - linear
         return predicted + self._effects[0], damped
 
     def _from_levels(self, levels: Levels) -> Floats | int:

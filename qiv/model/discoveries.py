@@ -5,6 +5,7 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from qiv.common.names import counted
 from qiv.design import Design
 from qiv.design.encoding import Encoding
 from qiv.discovery import Candidates, Group, Posterior, find_groups, reportable, sample_posterior
-from qiv.discovery.groups import variable_probabilities
+from qiv.discovery.groups import MIN_GAIN, variable_probabilities
 from qiv.linear.clusters import decorrelate, repeated_rows
 from qiv.linear.sample import Sample, rescale
 
@@ -44,6 +45,31 @@ class Findings(PlainFrame):
 
     def _repr_html_(self) -> str | None:
         return None if "verdict" in self.attrs else super()._repr_html_()
+
+
+@dataclass(frozen=True, eq=False)
+class Contenders(Candidates):
+    """The candidates that are probable enough to join a finding, whose positions are `columns`.
+
+    A finding needs only their mean cross-products, so `X` has those in as few rows as possible.
+    """
+
+    columns: Positions
+
+    @classmethod
+    def among(cls, candidates: Candidates, posterior: Posterior) -> Self:
+        """Pick them from all the `candidates`."""
+        variables = candidates.variables
+        own = variable_probabilities(posterior, variables)
+        columns = np.flatnonzero(own[variables] >= MIN_GAIN)
+        X = candidates.take(columns)
+        if 0 < len(columns) < len(X):
+            X = np.linalg.qr(X, mode="r") * np.sqrt(len(columns) / len(X))
+        return cls(X, np.empty((len(X), 0)), variables, columns)
+
+    def take(self, positions: Positions) -> Floats:
+        place = {column: k for k, column in enumerate(self.columns.tolist())}
+        return self.X[:, [place[column] for column in positions.tolist()]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,4 +211,5 @@ def search(design: Design, sample: Sample, seed: int) -> Search:
     posterior = run(sample, candidates=candidates, ratio=ratio)
     repeats = repeated_rows(design.X) if design.groups is None else 0
     names = [*encoding.names, *references]
-    return Search(posterior, candidates, encoding, names, units, fixed, repeats)
+    contenders = Contenders.among(candidates, posterior)
+    return Search(posterior, contenders, encoding, names, units, fixed, repeats)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from qiv import __version__
 from qiv.common.arrays import Floats
 from qiv.common.display import PlainFrame
 from qiv.design import build_design
@@ -17,7 +16,7 @@ from qiv.errors import QIVWarning
 from qiv.inference import WaldTest, wald
 from qiv.inference.contrasts import contrast_matrix
 from qiv.inference.intervals import check_alpha
-from qiv.model import pipeline
+from qiv.model import pipeline, storage
 from qiv.model.conventions import Regressor
 from qiv.model.discoveries import check_fdr
 from qiv.model.families import families
@@ -112,6 +111,8 @@ class QIVRegressor(Regressor):
     feature_names_in_ : ndarray of str
         The column names, if X had names.
     """
+
+    __module__ = "qiv"  # what a pickle names, wherever the class is defined
 
     _terms: "Terms | None" = None  # the formula, if `qiv.fit` made the model
     _scores: Floats | None = None  # those of the robust covariance, if they make up all of it
@@ -234,14 +235,10 @@ class QIVRegressor(Regressor):
         return self._fit
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_qiv_version": __version__}
+        return storage.write(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.pop("_qiv_version", None) is None:
-            from qiv.released.pickles import migrate
-
-            state = migrate(state)
-        super().__setstate__(state)
+        super().__setstate__(storage.read(state))
 
     def summary(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Tabulate the corrected estimates beside the plain refit, in the units of X and y.

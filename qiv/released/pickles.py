@@ -1,17 +1,24 @@
-"""Open a model that qiv 0.1.0 pickled, with the numbers that it gave."""
+"""Open a model in format 1 or 2, which qiv 0.1.0 and 0.2.0 pickled as objects of their classes.
+
+Such an object arrives with its stored attributes, whatever fields its class has now.
+"""
 
 from dataclasses import replace
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
-from qiv.blanket.bias import bias_scores
-from qiv.inference import WaldTest
+import numpy as np
+
+from qiv.common.arrays import Floats, Positions
+from qiv.forecast import StackedForecast
+from qiv.forecast.average import FOLDS
+from qiv.forecast.kernel import Kernel
 from qiv.linear.sample import Sample, prepare
 from qiv.model import correction, pipeline, words
+from qiv.model.discoveries import Contenders
 from qiv.model.options import read_options
 from qiv.model.result import Result
-from qiv.released import bias
+from qiv.partially_linear.smoothers import LinearSmoother
 from qiv.released.prediction import AveragedForecast
 
 __all__ = ["AveragedForecast", "Correction", "ReselectedForecast", "migrate"]
@@ -25,23 +32,56 @@ class ReselectedForecast(SimpleNamespace):
     """Receives the stored fields of the class with this name."""
 
 
+class FormedSmoother(LinearSmoother):
+    """A linear smoother of format 1, which holds `left` and `right` but not the V behind them."""
+
+
 class ReleasedResult(Result):
-    """A result whose bias test and selection path are those that it had."""
+    """A result of format 1, whose path must be that of the selection that it holds."""
 
     def _selected_on(self) -> Sample:
         return prepare(self.design.X, self.design.y)  # without weights or clusters
 
-    @cached_property
-    def bias_test(self) -> WaldTest:
-        if not len(self.kept):
-            return super().bias_test
-        sample = bias.unscaled(self.weighted)
-        fit = self.correction.blanket or bias.blanket_fit(sample, self.kept)
-        return self._compare(bias_scores(sample, self.kept, fit.controls), fit)
-
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
-    """Gather a fitted model's private attributes into a `Result`."""
+    """Give a model's objects the fields that format 3 stores. What else they hold is ignored."""
+    state = _gather(state)
+    if "_fit" not in state:
+        return state
+    result = state["_fit"]
+    forecast = result.forecast
+    if isinstance(forecast, AveragedForecast) and forecast.predictor is None:
+        fresh = StackedForecast(result.design, result.weighted, result.kept, forecast.seed)
+        vars(result)["forecast"] = fresh
+    if paper := result.correction.paper:
+        linear = getattr(paper.fit._smoother, "trend", paper.fit._smoother)
+        if isinstance(linear, LinearSmoother) and "_V" not in vars(linear):
+            linear.__class__ = FormedSmoother
+    if "stack" in vars(forecast):
+        _complete_stack(forecast.stack, result.design.X)
+    if search := vars(result).get("search"):
+        vars(search)["candidates"] = Contenders.among(search.candidates, search.posterior)
+    return state
+
+
+def _complete_stack(stack: Any, X: Floats) -> None:
+    for leverage in (stack.leverage, stack.kernel_leverage):
+        vars(leverage)["unit"] = leverage.ridge.unit
+    # Only rounding depends on the folds, once the stack is fitted.
+    vars(stack)["fold"] = np.arange(len(X)) % FOLDS
+    vars(stack.kernel)["landmarks"] = _landmarks(stack.kernel, X)
+
+
+def _landmarks(kernel: Kernel, X: Floats) -> Positions:
+    """Find the rows behind the kernel's points. Bending is exact arithmetic on any machine."""
+    rows: dict[bytes, list[int]] = {}
+    for position, row in enumerate(kernel.bent(X)):
+        rows.setdefault(row.tobytes(), []).append(position)
+    return np.array([rows[point.tobytes()].pop() for point in kernel.points], dtype=np.intp)
+
+
+def _gather(state: dict[str, Any]) -> dict[str, Any]:
+    """Gather the private attributes of a fitted model in format 1 into a `Result`."""
     if "_design" not in state:
         return state
     design, kept, old = state.pop("_design"), state.pop("_kept"), state.pop("_correction")

@@ -60,7 +60,7 @@ def test_leverage_is_the_variance_of_the_fit(shape):
     folds, m = weighted_folds(*shape), shape[1]
     X, new = folds.sample.X, np.random.default_rng(1).standard_normal((5, m))
     expected = (new @ np.linalg.inv(X.T @ X + m / 3 * np.eye(m)) * new).sum(axis=1)
-    assert_allclose(Ridge(folds.compressed()).leverage(new, 3.0), expected)
+    assert_allclose(Ridge(folds.compressed()).axes.leverage(new, 3.0), expected)
 
     full, held = np.column_stack([folds.sample.constant, X]), folds.fold == 2
     inverse = np.linalg.inv(full[~held].T @ full[~held] + np.diag([0] + [m / 3] * m))

@@ -1,0 +1,159 @@
+"""A new pickle holds plain values, gives the same answers, and outlives qiv's internals."""
+
+import copy
+import dataclasses
+import io
+import pickle
+import pickletools
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pytest
+import record
+from numpy.testing import assert_array_equal, assert_equal
+from recorded import RELEASES, load_model, moments, read
+from sklearn.base import clone
+from sklearn.feature_selection import SelectKBest, f_regression
+
+import qiv
+from qiv.forecast import stacked
+from qiv.model import discoveries, kinds, storage
+from qiv.model.words import Words
+from qiv.released import RETIRED
+
+pytestmark = pytest.mark.filterwarnings("ignore::qiv.QIVWarning")
+
+
+def qiv_globals(model):
+    """Protocol 2 spells out each global where it is first used."""
+    named = pickletools.genops(pickle.dumps(model, protocol=2))
+    return {name for code, name, _ in named if code.name == "GLOBAL" and name.startswith("qiv")}
+
+
+def data(n, p):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(n, p))
+    return X, X[:, :3].sum(axis=1) + X[:, 0] ** 2 + rng.normal(size=n)
+
+
+def through_joblib(model):
+    joblib.dump(model, stream := io.BytesIO())
+    return stream.getvalue()
+
+
+@pytest.mark.parametrize("name", record.MODELS)
+def test_a_loaded_model_gives_identical_answers_without_fitting_again(name, monkeypatch):
+    model = record.fit(name)
+    expected = record.answers(model, name, record.QUESTIONS)
+    assert qiv_globals(model) == {"qiv QIVRegressor"}
+    monkeypatch.setattr(stacked, "fit_stack", pytest.fail)
+    monkeypatch.setattr(discoveries, "sample_posterior", pytest.fail)
+    monkeypatch.setattr(qiv.model.pipeline, "fit", pytest.fail)
+    for loaded in (
+        pickle.loads(pickle.dumps(model)),
+        joblib.load(io.BytesIO(through_joblib(model))),
+        copy.deepcopy(model),
+    ):
+        assert_equal(record.answers(loaded, name, record.QUESTIONS), expected)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_old_pickle_is_written_again_in_the_new_format(release):
+    for name in read(release, "answers"):
+        for moment in moments(release):
+            model = load_model(release, name, moment)
+            assert model.__getstate__()["_qiv_format"] == storage.FORMAT
+            assert qiv_globals(model) == {"qiv QIVRegressor"}, (name, moment)
+
+
+@pytest.mark.parametrize("shape", [(200, 800), (3000, 40)], ids=str)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_pickle_is_not_much_larger_than_x(shape, weighted):
+    (X, y), weights = data(*shape), np.linspace(1, 3, shape[0]) if weighted else None
+    model = qiv.QIVRegressor(keep=[0]).fit(X, y, sample_weight=weights)
+    intervals = model.predict_interval(X[:9])
+    model.discoveries()
+    assert len(pickle.dumps(model)) < 1.5 * X.nbytes
+    assert len(through_joblib(model)) < 1.6 * X.nbytes
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict_interval(X[:9]), intervals)
+
+
+@pytest.mark.parametrize("smoother", ["kernel", "linear", "auto"])
+@pytest.mark.parametrize("rows", [100, 1100])
+def test_each_smoother_is_stored(smoother, rows):
+    X, y = data(rows, 4)
+    model = qiv.QIVRegressor(keep=[0], instrument="method2", smoother=smoother).fit(X, y)
+    assert qiv_globals(model) == {"qiv QIVRegressor"}
+    assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X[:9]), model.predict(X[:9]))
+
+
+def test_what_the_user_supplied_stays_as_it_is():
+    model = qiv.QIVRegressor(selector=SelectKBest(f_regression, k=2)).fit(*data(60, 5))
+    model.table = model.summary()
+    loaded = pickle.loads(pickle.dumps(model))
+    assert type(loaded.table) is type(model.table)
+    assert loaded.selector.k == 2
+    assert_array_equal(clone(loaded).fit(*data(60, 5)).coef_, model.coef_)
+
+
+def test_an_unfitted_model_keeps_its_parameters():
+    model = qiv.QIVRegressor(keep=["a"], lam=0.5)
+    assert pickle.loads(pickle.dumps(model)).get_params() == model.get_params()
+
+
+def test_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr(storage, "FORMAT", storage.FORMAT + 1)
+        pickled = pickle.dumps(record.fit("tall"))
+    with pytest.raises(ValueError, match=f"in format {storage.FORMAT + 1}, .* Upgrade qiv"):
+        pickle.loads(pickled)
+
+
+def test_an_unknown_part_is_refused():
+    state = record.fit("tall").__getstate__()
+    state["_fit"]["words"][storage.KIND] = "verse"
+    with pytest.raises(ValueError, match="'verse'.* Upgrade qiv"):
+        qiv.QIVRegressor().__setstate__(state)
+
+
+def test_a_class_may_move_and_gain_or_lose_fields(monkeypatch):
+    model = record.fit("tall")
+    pickled = pickle.dumps(model)
+    stay = [each.name for each in dataclasses.fields(Words) if each.name != "notes"]
+    gained = [("count", int, 3), ("more", list, dataclasses.field(default_factory=list))]
+    moved = dataclasses.make_dataclass("Prose", [*stay, *gained], frozen=True)
+    monkeypatch.setattr(qiv.errors, "Prose", moved, raising=False)
+    monkeypatch.setitem(kinds.KINDS, "words", kinds.Kind("errors:Prose"))
+    monkeypatch.setattr(storage, "_class", storage._class.__wrapped__)
+    loaded = pickle.loads(pickled)
+    words = loaded._result.words
+    assert (type(words), words.count, words.more) == (moved, 3, [])
+    assert not hasattr(words, "notes")
+    assert loaded.summary().equals(model.summary())
+
+
+def test_retired_classes_have_stand_ins_whether_or_not_their_module_stays(tmp_path):
+    """The package here has only the forwarding, and one of the modules without its class."""
+    source, package = Path(qiv.__file__).parent, tmp_path / "qiv"
+    for folder in ("released", "blanket", "linear"):
+        (package / folder).mkdir(parents=True)
+        (package / folder / "__init__.py").touch()
+    shutil.copy(source / "released" / "__init__.py", package / "released")
+    (package / "__init__.py").write_text("from qiv import released\nreleased.forward()\n")
+    (package / "linear" / "sandwich.py").write_text("STAYS = 1\n")
+    program = """if True:
+        import importlib, pickle, qiv.linear.sandwich
+        for module, names in qiv.released.RETIRED.items():
+            importlib.import_module(f"qiv.{module}")
+            for name in names:
+                old = pickle.loads(f"cqiv.{module}\\n{name}\\n)\\x81}}Vx\\nK\\x01sb.".encode("latin1"))
+                print(name, old.x, qiv.released.is_retired(old))
+        print(qiv.linear.sandwich.STAYS)
+    """
+    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
+    retired = [f"{name} 1 True" for names in RETIRED.values() for name in names]
+    assert output.splitlines() == [*retired, "1"]
