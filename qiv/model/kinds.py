@@ -6,6 +6,7 @@ name, gain a field that has a default, or lose a field. Anything else needs a ne
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 
@@ -21,13 +22,16 @@ class Kind:
         What is stored beside a dataclass's fields, if the object has it.
     without : tuple of str
         Fields that are not stored.
+    pack : callable or None
+        Returns plain values to store in place of some attributes.
     restore : callable or None
-        Gives a loaded object what was not stored.
+        Gives a loaded object what was not stored, or was packed.
     """
 
     home: str
     also: tuple[str, ...] = ()
     without: tuple[str, ...] = ()
+    pack: Callable[[Any], dict[str, Any]] | None = None
     restore: Callable[[Any], None] | None = None
 
 
@@ -62,7 +66,9 @@ KINDS = {
     "design": Kind("design.data:Design"),
     "encoding": Kind("design.encoding:Encoding"),
     "labels": Kind("design.labels:Labels"),
-    "terms": Kind("design.formula.terms:Terms"),
+    "terms": Kind(
+        "design.formula.terms:Terms", pack=methodcaller("packed"), restore=methodcaller("unpack")
+    ),
     # The fit
     "result": _result("model.result:Result"),
     "options": Kind("model.options:Options"),

@@ -1,7 +1,7 @@
 """The state of a pickled model: arrays and plain values, with a format number.
 
 Each object of qiv's becomes a record, which is a dict of its attributes and its name in `KINDS`.
-Other objects, such as a user's selector or formulaic's recipe, stay as they are.
+Other objects, such as a user's selector, stay as they are.
 """
 
 import pkgutil
@@ -22,7 +22,7 @@ def write(attributes: dict[str, Any]) -> dict[str, Any]:
     """Return the state to pickle for a model with these attributes."""
     records: dict[int, Any] = {}
     state = {
-        name: _encode(value, records) if _kind_of(type(value)) else value
+        name: _encode(value, records) if _kind_of(value.__class__) else value
         for name, value in attributes.items()
     }
     return {"_qiv_format": FORMAT, "_qiv_version": __version__, **state}
@@ -54,10 +54,11 @@ def _encode(value: Any, records: dict[int, Any]) -> Any:
         return type(value)(_encode(item, records) for item in value)
     if type(value) is dict:
         return {key: _encode(item, records) for key, item in value.items()}
-    if (name := _kind_of(type(value))) is None:
+    if (name := _kind_of(value.__class__)) is None:
         return None if is_retired(value) else value
     if id(value) not in records:
-        held = vars(value)
+        pack = KINDS[name].pack
+        held = vars(value) | (pack(value) if pack else {})
         stored = {key: _encode(held[key], records) for key in _stored(name) if key in held}
         records[id(value)] = {KIND: name, **stored}
     return records[id(value)]
@@ -82,7 +83,7 @@ def _build(record: dict[str, Any], objects: dict[int, Any]) -> Any:
             f"This model holds a part, {name!r}, that qiv {__version__} does not know. "
             "Upgrade qiv, or fit the model again."
         )
-    built = object.__new__(_class(name))
+    built: Any = object.__new__(_class(name))
     vars(built).update(_defaults(name))
     vars(built).update({k: _decode(record[k], objects) for k in _stored(name) if k in record})
     if restore := KINDS[name].restore:

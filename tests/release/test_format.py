@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import record
 from numpy.testing import assert_array_equal, assert_equal
-from recorded import RELEASES, load_model, moments, read
+from recorded import RELEASES, assert_same, load_model, moments, read
 from sklearn.base import clone
 from sklearn.feature_selection import SelectKBest, f_regression
 
@@ -28,10 +28,13 @@ from qiv.released import RETIRED
 pytestmark = pytest.mark.filterwarnings("ignore::qiv.QIVWarning")
 
 
-def qiv_globals(model):
-    """Protocol 2 spells out each global where it is first used."""
+PLAIN = ("numpy", "pandas", "__builtin__", "_codecs", "copy_reg")
+
+
+def named_classes(model):
+    """Return the globals that are not plain. Protocol 2 spells out each where it is first used."""
     named = pickletools.genops(pickle.dumps(model, protocol=2))
-    return {name for code, name, _ in named if code.name == "GLOBAL" and name.startswith("qiv")}
+    return {name for code, name, _ in named if code.name == "GLOBAL" and not name.startswith(PLAIN)}
 
 
 def data(n, p):
@@ -49,7 +52,7 @@ def through_joblib(model):
 def test_a_loaded_model_gives_identical_answers_without_fitting_again(name, monkeypatch):
     model = record.fit(name)
     expected = record.answers(model, name, record.QUESTIONS)
-    assert qiv_globals(model) == {"qiv QIVRegressor"}
+    assert named_classes(model) == {"qiv QIVRegressor"}
     monkeypatch.setattr(stacked, "fit_stack", pytest.fail)
     monkeypatch.setattr(discoveries, "sample_posterior", pytest.fail)
     monkeypatch.setattr(qiv.model.pipeline, "fit", pytest.fail)
@@ -61,13 +64,39 @@ def test_a_loaded_model_gives_identical_answers_without_fitting_again(name, monk
         assert_equal(record.answers(loaded, name, record.QUESTIONS), expected)
 
 
+@pytest.mark.parametrize("name", record.MODELS)
+def test_a_model_that_is_pickled_before_it_is_asked_gives_the_same_answers(name):
+    model = record.fit(name)
+    loaded = pickle.loads(pickle.dumps(model))
+    expected = record.answers(model, name, record.QUESTIONS)
+    assert_same(record.answers(loaded, name, record.QUESTIONS), expected, name)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "C(site, Sum):x1 + poly(x2, 2)",
+        "C(site, Treatment('west')) + scale(x2) + 2:x1",
+        "site:C(x1 > 1) + cr(x2, df=3)",
+        "C(np.sign(x1)):bs(x2, df=4) + I(x3**2)",
+    ],
+)
+def test_a_formula_is_stored_with_what_it_learnt(terms):
+    X, y, new = record.example("formula-levels")
+    model = qiv.fit(f"y ~ x0 + {terms}", X.assign(y=y))
+    assert named_classes(model) == {"qiv QIVRegressor"}
+    loaded = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(model))))
+    for rows in (new, new[:1]):
+        assert_array_equal(loaded.predict_working(rows), model.predict_working(rows))
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_an_old_pickle_is_written_again_in_the_new_format(release):
     for name in read(release, "answers"):
         for moment in moments(release):
             model = load_model(release, name, moment)
             assert model.__getstate__()["_qiv_format"] == storage.FORMAT
-            assert qiv_globals(model) == {"qiv QIVRegressor"}, (name, moment)
+            assert named_classes(model) == {"qiv QIVRegressor"}, (name, moment)
 
 
 @pytest.mark.parametrize("shape", [(200, 800), (3000, 40)], ids=str)
@@ -87,7 +116,7 @@ def test_a_pickle_is_not_much_larger_than_x(shape, weighted):
 def test_each_smoother_is_stored(smoother, rows):
     X, y = data(rows, 4)
     model = qiv.QIVRegressor(keep=[0], instrument="method2", smoother=smoother).fit(X, y)
-    assert qiv_globals(model) == {"qiv QIVRegressor"}
+    assert named_classes(model) == {"qiv QIVRegressor"}
     assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X[:9]), model.predict(X[:9]))
 
 
@@ -150,7 +179,8 @@ def test_retired_classes_have_stand_ins_whether_or_not_their_module_stays(tmp_pa
         for module, names in qiv.released.RETIRED.items():
             importlib.import_module(f"qiv.{module}")
             for name in names:
-                old = pickle.loads(f"cqiv.{module}\\n{name}\\n)\\x81}}Vx\\nK\\x01sb.".encode("latin1"))
+                pickled = f"cqiv.{module}\\n{name}\\n)\\x81}}Vx\\nK\\x01sb."
+                old = pickle.loads(pickled.encode("latin1"))
                 print(name, old.x, qiv.released.is_retired(old))
         print(qiv.linear.sandwich.STAYS)
     """

@@ -16,6 +16,7 @@ from formulaic.transforms import basis_spline, stateful_transform
 from qiv.common.arrays import Floats, Positions
 from qiv.common.names import Names, listing
 from qiv.design.columns import as_numbers
+from qiv.design.formula.recipe import read_recipe, write_recipe
 from qiv.design.formula.text import mentioned, reveal, stand_in
 from qiv.design.inputs import as_inputs
 from qiv.design.labels import Labels
@@ -100,6 +101,21 @@ class Terms:
     families: dict[str, list[str]] = field(default_factory=dict)
     absorbed: list[tuple[str, ...]] = field(default_factory=list)
     unrepeatable: list[str] = field(default_factory=list)
+
+    def packed(self) -> dict[str, Any]:
+        """Return the fields that hold formulaic's objects, as plain values."""
+        if self.spec is None:
+            return {}
+        place = {term: position for position, term in enumerate(self.spec.terms)}
+        made = {name: (place[term], k) for name, (term, k) in self.made.items()}
+        return {"spec": write_recipe(self.spec), "made": made}
+
+    def unpack(self) -> None:
+        """Restore the fields that `packed` gave."""
+        if isinstance(self.spec, dict):
+            self.spec = read_recipe(self.spec)
+            terms = self.spec.terms
+            self.made = {name: (terms[place], k) for name, (place, k) in self.made.items()}
 
     def transform(self, data: Any, wanted: list[str]) -> pd.DataFrame:
         """Return the predictors `wanted` for new rows, and any absorbed labels that they have."""
