@@ -10,6 +10,7 @@ import numpy as np
 from qiv.common.arrays import Floats, Positions
 from qiv.common.limits import check_size
 from qiv.common.names import Names, counted
+from qiv.design.cluster_factor import absorb_cluster_factors, cluster_factor_notes
 from qiv.design.companions import MIN_ROWS, Companions, read_companions
 from qiv.design.data import Design, combine_weights
 from qiv.design.encoding import Encoding
@@ -20,7 +21,7 @@ from qiv.design.matrix import shrink, standardise
 from qiv.design.redundant import counter_notes, refuse_response, set_aside
 from qiv.design.request import Request
 from qiv.design.response import outcome_note
-from qiv.design.within import check_within, set_aside_within
+from qiv.design.within import set_aside_within, within_refusal
 from qiv.linear.sample import prepare
 from qiv.table.codes import code_notes
 
@@ -42,6 +43,7 @@ def build_design(
     resolve_kept: bool = True,
     sample_weight: Any = None,
     absorb: Any = None,
+    absorb_clusters: bool = True,
 ) -> Design:
     """Check X and y, and turn X into standardised numbers and indicators.
 
@@ -62,6 +64,8 @@ def build_design(
     resolve_kept : bool
         Whether, in a wide X, to set aside a column that completes an exact relation between a
         kept column and a few others. The blanket instrument deals with such columns itself.
+    absorb_clusters : bool
+        Whether to absorb a factor in X that parts the rows as `groups` does, and is not kept.
 
     Returns
     -------
@@ -81,11 +85,15 @@ def build_design(
     names = inputs.names()
     request = Request(Names(names), inputs.labels, keep, include, drop)
     given = read_companions(inputs, y, groups, noise_variance, sample_weight, absorb)
+    cluster_factors: tuple[str, ...] = ()
+    if absorb_clusters:
+        cluster_factors = absorb_cluster_factors(inputs, given, request.dropped, request.wanted)
+    why_absorbed = cluster_factor_notes(cluster_factors)
     dropped = request.dropped | (given.taken - request.wanted)
     table = expand(
         inputs, names, dropped, request.wanted, given.gaps, missing, max_cells, given.choose_rows
     )
-    rows, notes = table.rows, list(table.notes)
+    rows, notes = table.rows, [*table.notes, *why_absorbed]
     response = given.response[rows]
     notes += code_notes(response[:, None], lambda _: given.name)
     variance = given.variance[rows] if isinstance(given.variance, np.ndarray) else given.variance
@@ -123,7 +131,9 @@ def build_design(
         stay, cautions = set_aside_within(
             within, used, columns, protected, resolve_kept, copies, relations, notes
         )
-        check_within(within, response, used[stay], kept, protected, [*cautions, *notes[-1:]])
+        reasons = [*cautions, *notes[-1:]]
+        if refusal := within_refusal(within, response, used[stay], kept, protected, reasons):
+            raise ValueError(" ".join([refusal, *why_absorbed]))
         X, used = shrink(X, np.arange(len(rows)), stay), used[stay]
         within = replace(
             within,
@@ -172,6 +182,7 @@ def build_design(
         absorb_names=tuple(factor.name for factor in given.factors),
         response=given.name,
         outcomes=given.outcomes,
+        cluster_factors=cluster_factors,
     )
     if within is not None:
         vars(design)["_absorbed"] = within

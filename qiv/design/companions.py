@@ -35,6 +35,11 @@ class Companions:
     variance: Floats | str | None = None
     taken: set[int] = field(default_factory=set)
 
+    def add_gaps(self, labels: Labels) -> None:
+        """Enter the rows that lack a label."""
+        if (labels.codes < 0).any():
+            self.gaps[labels.name] = np.flatnonzero(labels.codes < 0)
+
     def choose_rows(
         self, gaps: Gaps, inputs: Inputs, missing: str, hint: str
     ) -> tuple[Positions, list[str]]:
@@ -76,8 +81,7 @@ def read_companions(
         )
     found.factors = read_labels(absorb, inputs, "absorb", found.taken)
     for labels in found.clusters + found.factors:
-        if (labels.codes < 0).any():
-            found.gaps[labels.name] = np.flatnonzero(labels.codes < 0)
+        found.add_gaps(labels)
     for factor in found.factors:
         # X's own copy would become as many indicators as there are levels, only to be absorbed.
         j = None if inputs.labels is None else Names(inputs.names()).exact.get(factor.name)

@@ -41,11 +41,13 @@ class Design:
     factors, clusters : tuple of Labels
         The factors whose effects are absorbed, and the clusterings, each with the finest first.
     absorb_names : tuple of str
-        The names of all the factors that were given, in their order.
+        The names of all the factors that were given, in their order, and then `cluster_factors`.
     response : str
         The name of y.
     outcomes : tuple of str, or None
         What 0 and 1 stand for, if y has no other values.
+    cluster_factors : tuple of str
+        The columns of the input that are absorbed because they are also a cluster variable.
     """
 
     X: Floats
@@ -65,6 +67,7 @@ class Design:
     absorb_names: tuple[str, ...] = ()
     response: str = "y"
     outcomes: tuple[str, ...] | None = None
+    cluster_factors: tuple[str, ...] = ()
 
     @property
     def absorb(self) -> tuple[Positions, ...]:

@@ -50,24 +50,25 @@ def set_aside_within(
     return stay, []
 
 
-def check_within(
+def within_refusal(
     within: Sample,
     y: Floats,
     used: Positions,
     kept: list[int] | None,
     protected: list[int],
     reasons: list[str],
-) -> None:
-    """Refuse a fit to which the fixed effects leave nothing."""
+) -> str | None:
+    """Give the reason to refuse a fit to which the fixed effects leave nothing."""
     if within.y @ within.y <= ALIASED * len(y) * y.var():
-        raise ValueError(
+        return (
             "The fixed effects absorb the response: it does not vary within their levels, so "
             "there is nothing to explain. Absorb fewer columns."
         )
     if not len(used) or (kept and not np.isin(kept, used).any()):
-        raise ValueError(f"No predictor is left to estimate. {reasons[0]}")
+        return f"No predictor is left to estimate. {reasons[0]}"
     if max(count := int(np.isin(protected, used).sum()), 1) >= within.dof:
-        raise ValueError(
+        return (
             f"The fixed effects leave {counted(max(within.dof, 0), 'degree')} of freedom, too few "
             f"for {counted(max(count, 1), 'coefficient')} and the noise. Absorb or keep fewer."
         )
+    return None

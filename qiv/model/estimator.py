@@ -179,7 +179,8 @@ class QIVRegressor(Regressor):
         y : array-like of shape (n,)
             Numbers, or any two values, which are coded 0 and 1.
         groups : array-like of shape (n,) or (n, 2), optional
-            Cluster labels, for one-way or two-way cluster-robust errors.
+            Cluster labels, for one-way or two-way cluster-robust errors. A factor among the
+            predictors that parts the rows in the same way is absorbed, unless it is kept.
         noise_variance : array-like of shape (n,) or "estimate", optional
             Variances of the errors, up to a common factor, for the weighted estimator.
         sample_weight : array-like of shape (n,), optional
@@ -207,6 +208,7 @@ class QIVRegressor(Regressor):
             resolve_kept=self.instrument != "blanket",
             sample_weight=sample_weight,
             absorb=absorb,
+            absorb_clusters=self.instrument not in ("exact", "method1", "method2"),
         )
         cautions = (*design.warnings, *check_sampling(design, options))
         self._fit = result = pipeline.fit(design, options)

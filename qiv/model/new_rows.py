@@ -9,7 +9,7 @@ from qiv.common.arrays import Floats, Positions
 from qiv.common.names import Names, counted, listing
 from qiv.design import Design
 from qiv.design.companions import read_labels
-from qiv.design.inputs import as_inputs
+from qiv.design.inputs import Inputs, as_inputs
 from qiv.design.labels import Labels
 from qiv.errors import QIVWarning
 
@@ -42,23 +42,18 @@ def _apply_formula(design: Design, terms: "Terms | None", X: Any, columns: Posit
     if terms is None:
         return X
     sources = dict.fromkeys(design.encoding.source[columns].tolist())
-    return terms.transform(X, [design.encoding.input_names[j] for j in sources])
+    wanted = [design.encoding.input_names[j] for j in sources]
+    return terms.transform(X, wanted + terms.available(X, design.cluster_factors))
 
 
 def _levels(design: Design, X: Any, absorb: Any) -> tuple[Positions, ...]:
     """Code each absorbed factor's labels, with -1 where the fit has no effect for them."""
-    inputs, names = as_inputs(X), [factor.name for factor in design.factors]
+    inputs = as_inputs(X)
     if absorb is None:
-        present = Names(inputs.names())
-        places = {name: j for name in names if (j := present.get(name)) is not None}
-        given = {name: Labels.read(inputs.column(j)) for name, j in places.items()}
+        given = _labels_in(design, inputs, design.absorb_names)
     else:
-        read = read_labels(absorb, inputs, "absorb", set())
-        given = {labels.name: labels for labels in read}
-        if not given.keys() >= set(names):  # unnamed on one side, so matched by position
-            if len(read) != len(design.absorb_names) or given.keys() & set(names):
-                raise ValueError(f"absorb needs the labels of {listing(design.absorb_names)}.")
-            given = dict(zip(design.absorb_names, read, strict=True))
+        given = _labels_in(design, inputs, design.cluster_factors)
+        given |= _labels_passed(design, inputs, absorb)
     levels = []
     for factor in design.factors:
         labels = given.get(factor.name)
@@ -77,3 +72,27 @@ def _levels(design: Design, X: Any, absorb: Any) -> tuple[Positions, ...]:
         remedy = "Those rows get the average effect, and intervals that allow for its spread."
         warnings.warn(f"{problem}. {remedy}", QIVWarning, stacklevel=4)
     return tuple(levels)
+
+
+def _labels_in(design: Design, inputs: Inputs, names: tuple[str, ...]) -> dict[str, Labels]:
+    """Read those of these factors that are columns of the new rows, matched as predictors are."""
+    present = Names(inputs.names())
+    places = {name: j for name in names if (j := present.get(name)) is not None}
+    if inputs.labels is None or not design.encoding.by_name:
+        places |= {name: j for j, name in enumerate(design.encoding.input_names) if name in names}
+    return {name: Labels.read(inputs.column(j)) for name, j in places.items()}
+
+
+def _labels_passed(design: Design, inputs: Inputs, absorb: Any) -> dict[str, Labels]:
+    """Read `absorb`, which has the factors that the fit got by that argument, if it got any."""
+    passed = [name for name in design.absorb_names if name not in design.cluster_factors]
+    expected = passed or design.absorb_names
+    needed = {factor.name for factor in design.factors if factor.name in expected}
+    read = read_labels(absorb, inputs, "absorb", set())
+    given = {labels.name: labels for labels in read}
+    if given.keys() >= needed:
+        return given
+    # They are unnamed on one side, so they are matched by position.
+    if len(read) != len(expected) or given.keys() & needed:
+        raise ValueError(f"absorb needs the labels of {listing(expected)}.")
+    return dict(zip(expected, read, strict=True))

@@ -135,6 +135,11 @@ class Terms:
                 parts.append(combined_labels(data, columns))
         return pd.concat(parts, axis=1)
 
+    def available(self, data: Any, plain: tuple[str, ...]) -> list[str]:
+        """Return those of these `plain` predictors whose column the new rows have."""
+        present = Names(as_frame(data).columns.tolist()) if plain else Names([])
+        return [name for name in plain if present.get(self.plain[name]) is not None]
+
     def evaluate(self, data: pd.DataFrame, made: list[str]) -> Floats:
         """Compute these predictors for new rows."""
         assert self.spec is not None
