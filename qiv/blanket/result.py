@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from qiv.blanket.controls import Controls
 from qiv.common.arrays import Floats
 from qiv.linear.sandwich import Estimates
 
@@ -16,21 +15,21 @@ class Blanket:
     members : tuple of int
         Positions of the other columns that are held fixed, the closest first.
     summed : int
-        The number of related columns whose signed sum is held fixed too.
+        Always 0, but in a model stored by qiv 0.2 or earlier.
     aliases : tuple of int
         Columns that would have explained the predictor exactly, and were passed over.
     small : bool
         False if the search ran out of rows while columns still qualified.
     dense : bool
-        Whether the estimate allows for dependence on very many columns.
+        Whether the allowance for dependence on very many columns widened the interval much.
     blind : bool
         Whether the rows were too few to test for such dependence.
     complete : bool
         Whether every other column is held fixed.
     strata : str
-        "within" or "between", if only that comparison of clusters was used.
+        Always empty, but in a model stored by qiv 0.2.
     discordant : bool
-        Whether the estimates within and between clusters differ by more than chance.
+        Whether the estimate within clusters differs clearly from this pooled one.
     """
 
     members: tuple[int, ...]
@@ -62,10 +61,14 @@ class BlanketFit:
         The variance of the other columns' joint effect, over that of the noise.
     complete : bool
         Whether the fit is ordinary least squares on all columns.
-    controls : Controls or None
-        The instruments as columns, unless the fit is complete or split by clusters.
-    shapes : ndarray of shape (3, q, components), or None
-        Each estimate's posterior as a mixture, if any allows for dense dependence; see `Inference`.
+    controls, shapes : None
+        Accepted for earlier programs, and not used.
+    blend : float
+        The weight of least squares, if the fit lies between it and the joint model.
+    within : ndarray of shape (2, q)
+        The estimates within clusters and their standard errors; NaN unless `discordant`.
+    least_squares : Estimates or None
+        The fit on all columns, if it exists and this fit is not `complete`.
     """
 
     estimates: Estimates
@@ -74,5 +77,8 @@ class BlanketFit:
     predictors: tuple[int, ...] = ()
     ratio: float = 0.0
     complete: bool = False
-    controls: Controls | None = None
+    controls: None = None
     shapes: Floats | None = None
+    blend: float = 0.0
+    within: Floats | None = None
+    least_squares: Estimates | None = None

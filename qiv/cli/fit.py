@@ -127,7 +127,7 @@ OUTPUT = click.Path(path_type=Path)
 @option(
     "--lean/--no-lean",
     default=True,
-    help="Let a blanket interval lean to one side of its estimate, which shortens it.",
+    help="Accepted for earlier scripts. It has no effect.",
 )
 @columns(
     "--test", "Test that a factor's, a term's or these coefficients are all zero; may be repeated."
@@ -165,8 +165,9 @@ OUTPUT = click.Path(path_type=Path)
 @option("--seed", type=click.IntRange(min=0), metavar="N", default=0, help="The random seed.")
 @choice(
     "--instrument",
-    *("blanket", "exact", "method1", "method2"),
-    help="blanket is qiv's own extension; the other three are the paper's.",
+    *("blanket", "ols", "exact", "method1", "method2"),
+    help="blanket is qiv's own extension, and ols least squares on all columns; the other three "
+    "are the paper's.",
 )
 @choice("--covariance", "robust", "classical", help="classical assumes equal error variances.")
 @option(

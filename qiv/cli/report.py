@@ -14,7 +14,7 @@ from qiv.cli import findings
 from qiv.cli.layout import grid, number_writers, paragraph
 from qiv.common.files import csv_text
 from qiv.common.names import counted
-from qiv.model.options import INSTRUMENTS
+from qiv.model.options import INSTRUMENTS, PAPERS
 from qiv.model.words import LONG_ROW, UNADJUSTED
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ ROUTINE = (
     "duplicate column",
     "so this is least squares",
     "The interval allows for that",
+    "Least squares on all columns (",  # the table has it
     "Absorbed the fixed effects",
     "For the discoveries",
     "group of aliases that the data",  # the discoveries name the group
@@ -66,6 +67,7 @@ class Report:
     included: tuple[str, ...] = ()
     fdr: float | None = None
     groups: pd.DataFrame | None = None  # the discoveries, and the candidates that fell short
+    least_squares: pd.DataFrame | None = None  # on all columns, unless the summary is that
 
 
 def describe(
@@ -103,7 +105,17 @@ def describe(
         included=tuple(encoding.names[j] for j in model._result.design.include),
         fdr=fdr,
         groups=model.discoveries(fdr, candidates=True) if fdr else None,
+        least_squares=_least_squares(model, alpha, simultaneous),
     )
+
+
+def _least_squares(model: "QIVRegressor", alpha: float, simultaneous: bool) -> pd.DataFrame | None:
+    if (found := model._result.least_squares) is None:
+        return None
+    low, high = found.intervals(alpha, simultaneous)
+    columns = {"estimate": found.estimate, "std_error": found.std_error}
+    names = pd.Index(model.kept_names_, name="predictor")
+    return pd.DataFrame(columns | {"ci_low": low, "ci_high": high}, index=names)
 
 
 def predict(model: "QIVRegressor", X: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -192,7 +204,19 @@ def _estimates(report: Report, summary: pd.DataFrame, level: str) -> str:
         for name, why in reasons.items()
         if why
     ]
-    return "\n".join([grid(header, rows), *long])
+    return "\n".join([grid(header, rows), *long, *_beside(report, summary.index, level)])
+
+
+def _beside(report: Report, names: pd.Index, level: str) -> list[str]:
+    """Least squares on all columns, for the predictors that are shown."""
+    if report.least_squares is None:
+        return []
+    table = report.least_squares.loc[names]
+    writers = number_writers(table["std_error"].tolist(), table.abs().max(axis=1).tolist())
+    pairs = zip(writers, table.iterrows(), strict=True)
+    rows = [[str(name), *map(write, row)] for write, (name, row) in pairs]
+    header = ["predictor", "estimate", "std error", f"{level} from", "to"]
+    return ["", "Least squares on all columns:", grid(header, rows)]
 
 
 def _sources(summary: pd.DataFrame) -> str:
@@ -212,7 +236,9 @@ def as_json(report: Report) -> str:
     """Write the whole report."""
     content = dict(vars(report))
     content |= split_groups(content.pop("groups"))
-    content["instrument_source"] = "qiv" if report.instrument == "blanket" else "paper"
+    content["instrument_source"] = "paper" if report.instrument in PAPERS else "qiv"
+    if report.least_squares is not None:
+        content["least_squares"] = report.least_squares.reset_index()
     return json_text(content | {"summary": report.summary.reset_index()})
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qiv.common.arrays import Floats, Positions
-from qiv.inference.intervals import Chosen, Hint, Inference
+from qiv.inference.intervals import Chosen, Inference
 from qiv.linear.sandwich import Estimates
 from qiv.selection import Selection
 
@@ -20,31 +20,15 @@ def rounding_variance(estimates: Estimates, y: Floats) -> Floats:
 
 
 def infer(
-    estimates: Estimates,
-    added: Floats,
-    scale: Floats,
-    robust: bool,
-    chosen: Chosen | None = None,
-    lean: bool = False,
-    shapes: Floats | None = None,
+    estimates: Estimates, added: Floats, scale: Floats, robust: bool, chosen: Chosen | None = None
 ) -> Inference:
     """Pick the covariance, add `added` to it, and undo the columns' `scale`."""
     covariance = estimates.robust_covariance if robust else estimates.classical
-    covariance, guess, hint = covariance + added, estimates.guess, None
-    if lean and guess is not None:
-        std_error = np.sqrt(covariance.diagonal())
-        precision = std_error**2 / (guess.variance + added.diagonal())
-        slope = robust * guess.correlation / np.sqrt(np.where(precision > 0, precision, np.inf))
-        hint = Hint((guess.value - estimates.theta) / std_error, precision, slope.clip(max=1))
-    if shapes is not None and not lean:  # half of each mixture is mirrored, which centres it
-        shapes = np.concatenate([shapes * [[[0.5]], [[sign]], [[1]]] for sign in (1, -1)], axis=2)
     return Inference(
         estimate=estimates.theta / scale,
-        covariance=covariance / np.outer(scale, scale),
+        covariance=(covariance + added) / np.outer(scale, scale),
         dof=estimates.robust_dof if robust else estimates.classical_dof,
         chosen=chosen,
-        hint=hint,
-        shapes=shapes,
     )
 
 

@@ -97,15 +97,15 @@ def linear_test(
     return WaldTest(wald, _pvalue(wald, df, dof, robust), df, estimate, std_error, guarantee)
 
 
-def bias_test(
-    scores: Floats, refit: Estimates, corrected: Estimates, units: Floats, guarantee: str
-) -> WaldTest:
-    """Test that the `scores` (clusters, df) have mean zero, by Hotelling's T².
+def bias_test(refit: Estimates, corrected: Estimates, units: Floats, guarantee: str) -> WaldTest:
+    """Hausman's test that two fits estimate the same, from the difference of their scores.
 
     The result also reports the `refit` less the `corrected` estimates, times `units`.
     """
-    clusters = len(scores)
-    scores = scores[:, scores.any(axis=0)][:, : clusters - 1]
+    bias, scores = refit.theta - corrected.theta, refit.scores - corrected.scores
+    clusters, std_error = len(scores), np.linalg.norm(scores, axis=0)
+    differ = std_error**2 > DEGENERATE * (refit.scores**2).sum(axis=0)
+    scores = (scores + (bias - scores.sum(axis=0)) / clusters)[:, differ][:, : clusters - 1]
     covariance = scores.T @ scores
     whiten = _whitener(covariance, np.sqrt(covariance.diagonal()))
     wald, df = float(((whiten @ scores.sum(axis=0)) ** 2).sum()), len(whiten)
@@ -114,8 +114,6 @@ def bias_test(
     share = min(wald / clusters, 1.0)
     spare = clusters * (1 - (len(refit.theta) + 1) / len(refit.loo_residuals)) - df
     pvalue = float(special.betaincc(df / 2, spare / 2, share)) if df and spare > 0 else 1.0
-    std_error = np.linalg.norm(refit.scores - corrected.scores, axis=0)
-    bias = refit.theta - corrected.theta
     return WaldTest(wald, pvalue, df, bias * units, std_error * units, guarantee)
 
 

@@ -159,22 +159,6 @@ def decorrelate(sample: Sample) -> Sample:
     return sample if strata is None else strata.whitened()
 
 
-def effective_rows(sample: Sample, vectors: Floats) -> Floats:
-    """Count the independent observations in each row of `vectors` (t, n), at most `sample.dof`.
-
-    A vector that is constant within clusters has only as many as there are clusters.
-    """
-    rows = np.full(len(vectors), float(sample.dof))
-    if sample.groups is not None:
-        mass = np.bincount(sample.groups, sample.constant**2)
-        sums = sum_by_cluster(vectors.T, sample.groups, sample.constant)
-        between = (sums**2 / mass[:, None]).sum(axis=0)
-        total = np.einsum("ij,ij->i", vectors, vectors)
-        many = between * sample.dof > (len(mass) - 1) * total
-        rows[many] = (len(mass) - 1) * total[many] / between[many]
-    return rows / sample.design_effect
-
-
 def repeated_rows(X: Floats) -> int:
     """Count the rows that copy an earlier one, if they are more than chance would give."""
     n, m = X.shape

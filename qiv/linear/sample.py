@@ -1,12 +1,12 @@
 """The rows as every estimator sees them: weighted, less the intercept and fixed effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from qiv.common.arrays import Floats, Positions
-from qiv.linear.effects import Effects
+from qiv.linear.effects import Effects, nests
 from qiv.linear.independence import ALIASED
 from qiv.linear.spectrum import Spectrum, decompose
 
@@ -72,6 +72,35 @@ class Sample:
     def dof(self) -> int:
         """The dimension of the space in which `X` and `y` lie."""
         return len(self.y) - 1 - self.absorbed
+
+    def without_weights(self) -> "Sample":
+        """Undo the sampling weights. `scale` is then relative to this sample's columns."""
+        assert self.weights is not None
+        factors = self.effects.codes if self.effects else ()
+        return self._prepared_again(self.constant**2 / self.weights, factors)
+
+    def within_clusters(self) -> "Sample | None":
+        """Absorb the clusters too. Return None if that would change nothing, or leave nothing."""
+        groups, factors = self.groups, self.effects.codes if self.effects else ()
+        if groups is None or groups.max() + 1 == len(groups):
+            return None
+        if any(nests(codes, groups) for codes in factors):
+            return None
+        crossed = [groups, *(codes for codes in factors if not nests(groups, codes))]
+        crossed.sort(key=np.max, reverse=True)
+        within = self._prepared_again(self.constant**2, tuple(crossed))
+        return replace(within, scale=self.scale * within.scale, weights=self.weights)
+
+    def _prepared_again(self, weights: Floats, factors: tuple[Positions, ...]) -> "Sample":
+        root = self.constant * np.sqrt(len(self.y))
+        X, y = self.X / root[:, None], self.y / root
+        again = prepare(X, y, weights, self.groups, self.variables, factors)
+        return replace(again, second=self.second)
+
+    @cached_property
+    def kernel(self) -> Floats:
+        """XXᵀ, which every stage of a wide fit shares."""
+        return self.X @ self.X.T
 
     @cached_property
     def spectrum(self) -> Spectrum:

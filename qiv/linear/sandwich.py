@@ -14,23 +14,6 @@ from qiv.linear.scores import Residuals as Residuals
 
 
 @dataclass(frozen=True)
-class Guess:
-    """A second estimate of each coefficient, which holds only if its blanket has small effects.
-
-    Attributes
-    ----------
-    value, variance : (q,)
-        The guess, and its variance under the working model: infinite where there is no guess.
-    correlation : (q,)
-        Its robust correlation with the estimate. Under the working model there is none.
-    """
-
-    value: Floats
-    variance: Floats
-    correlation: Floats
-
-
-@dataclass(frozen=True)
 class Estimates:
     """What every fit hands to the inference stage, on the scale of standardised columns.
 
@@ -50,8 +33,6 @@ class Estimates:
         The share of each kept predictor's variance that the controls leave.
     loo_residuals : (n,)
         Leave-one-out residuals.
-    guess : Guess or None
-        What the intervals may lean towards.
     crossed : (q, q) or float
         What a second way of clustering adds to the robust covariance.
     """
@@ -63,7 +44,6 @@ class Estimates:
     classical_dof: Floats
     variation_left: Floats
     loo_residuals: Floats
-    guess: Guess | None = None
     crossed: Floats | float = 0.0
 
     @property

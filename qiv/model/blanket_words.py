@@ -2,19 +2,17 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from itertools import compress
 
 from qiv.blanket import Blanket, BlanketFit
+from qiv.common.arrays import Floats
 from qiv.common.names import counted, listing
 from qiv.design import Encoding
 
 NO_INSTRUMENT = "none needed"
-LEAST_SQUARES = (
-    "Every column is held fixed, which is least squares. It assumes a linear model with no "
-    "confounder outside the data, and its level rests on large-sample theory."
-)
 BLIND = (
-    "With so few rows for the columns, it also assumes that no confounding is spread thinly over "
-    "very many of them."
+    "There are too few rows to test well for confounding that is spread thinly over very many "
+    "columns. Unless it is plain, the intervals assume that there is none."
 )
 
 
@@ -33,17 +31,20 @@ def instruments(fit: BlanketFit, kept: Sequence[int], encoding: Encoding) -> lis
             names[2:] = [f"{names[2]} and all other removed columns"]
         parts = [
             ", ".join(names),
-            f"sum of {blanket.summed:,} related" * bool(blanket.summed),
             counted(fit.factors, "principal component") * bool(fit.factors),
             "ridge fit on all others" * blanket.dense,
-            f"{blanket.strata} clusters only" * bool(blanket.strata),
         ]
         described.append("; ".join(filter(None, parts)) or NO_INSTRUMENT)
     return described
 
 
-def remarks(fit: BlanketFit, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the notes and the warnings about the kept predictors, which have these `names`."""
+def remarks(
+    fit: BlanketFit, names: Sequence[str], scale: Floats
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the notes and the warnings about the kept predictors.
+
+    They have these `names`, and were divided by `scale`.
+    """
 
     def about(applies: Callable[[Blanket], object], text: str) -> tuple[str, ...]:
         found = [name for name, own in zip(names, fit.blankets, strict=True) if applies(own)]
@@ -54,11 +55,13 @@ def remarks(fit: BlanketFit, names: Sequence[str]) -> tuple[tuple[str, ...], tup
         "The data do not rule out that many other columns each confound {} a little. The "
         "interval allows for that, and is wider for it.",
     )
-    notes += about(
-        lambda own: own.blind and not own.dense,
-        "There are too few rows to test whether very many columns each confound {} a little. The "
-        "interval assumes that they do not.",
-    )
+    if any(own.blind for own in fit.blankets):
+        notes += (BLIND,)
+    if fit.blend:
+        notes += (
+            f"The rows nearly suffice to hold every column fixed, so least squares has "
+            f"{fit.blend:.0%} of the weight.",
+        )
     if fit.complete and names:
         notes += ("The rows suffice to hold every column fixed, so this is least squares.",)
     cautions = about(
@@ -71,9 +74,25 @@ def remarks(fit: BlanketFit, names: Sequence[str]) -> tuple[tuple[str, ...], tup
         "Other columns add up exactly to {}, so the data cannot tell the effects apart. One column "
         "of each sum is not held fixed, and the estimate includes that column's effect.",
     )
-    differ = "The effect of {} differs within and between clusters, so the clusters confound it. "
-    if fit.complete:
-        remedy = "To compare rows within clusters only, absorb the cluster's column (--absorb)."
-        return notes, cautions + about(lambda own: own.discordant, differ + remedy)
-    used = "The estimate compares rows within clusters only."
-    return notes + about(lambda own: own.discordant, differ + used), cautions
+    return notes, cautions + _discord(fit, names, scale)
+
+
+def _discord(fit: BlanketFit, names: Sequence[str], scale: Floats) -> tuple[str, ...]:
+    if fit.within is None or not any(own.discordant for own in fit.blankets):
+        return ()
+    differ = [own.discordant for own in fit.blankets]
+    found = with_errors(list(compress(names, differ)), *(fit.within / scale)[:, differ])
+    return (
+        "The effect differs within and between clusters, so the clusters may confound it. The "
+        f"table pools the two. Comparing rows within clusters only gives {found}. For that "
+        "estimate, absorb the cluster's column (absorb, --absorb).",
+    )
+
+
+def with_errors(names: Sequence[str], estimates: Floats, errors: Floats) -> str:
+    """List estimates with their standard errors."""
+    found = [
+        f"{estimate:.4g} (standard error {error:.2g}) for {listing([name])}"
+        for name, estimate, error in zip(names, estimates, errors, strict=True)
+    ]
+    return listing(found, quote=False)

@@ -13,6 +13,7 @@ from qiv.common.display import PlainFrame, printable
 from qiv.common.names import Names
 from qiv.inference.intervals import check_alpha
 from qiv.model.estimator import QIVRegressor
+from qiv.model.options import PAPERS
 
 NUMBERS = ("estimate", "std_error", "ci_low", "ci_high")
 # An estimate that needs more decimal places than this is written with exponents.
@@ -159,7 +160,7 @@ def _facts(model: QIVRegressor) -> dict[str, str]:
         "Rows": f"{len(design.y):,}",
         "Candidate controls": f"{removed:,}" if removed else "",
         "Selected by": "" if result.selection is None else result.selection.selector,
-        "Paper's instrument": "" if options.instrument == "blanket" else options.instrument,
+        "Paper's instrument": options.instrument if options.instrument in PAPERS else "",
         "Fixed effects": ", ".join(design.absorb_names),
         "Weights": ", ".join(weights),
         "Standard errors": errors,

@@ -4,14 +4,15 @@ The blanket and the paper's instruments give different objects. Both end here as
 which is all that the estimator needs to know.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from qiv.blanket import BlanketFit
+from qiv.blanket.complete import has_room
 from qiv.blanket.fit import estimate
-from qiv.blanket.weighted import estimate_weighted
 from qiv.common.arrays import Floats, Positions
+from qiv.common.names import listing
 from qiv.design import Design
 from qiv.inference.conformal import Forecast
 from qiv.linear.blocks import row_blocks, triangle
@@ -60,22 +61,29 @@ class Correction:
     instrument_values: Floats | None = None
 
 
-def correct_with_blanket(design: Design, sample: Sample, kept: Positions) -> Correction:
-    """Fit with the blanket instrument. Estimated variances are a function of the fitted value."""
-    fixed = design.include if design.keep is None else kept
+def correct_with_blanket(design: Design, sample: Sample, kept: Positions, ols: bool) -> Correction:
+    """Fit the default, or with `ols` least squares on all columns.
 
-    def fit_to(sample: Sample, variances: Floats | None = None) -> BlanketFit:
-        if design.weights is None:
-            return estimate(sample, kept, fixed)
-        return estimate_weighted(
-            sample, replace(design, weights=None).sample(variances), kept, fixed
+    Estimated variances are a function of the fitted value.
+    """
+    if ols and not has_room(sample):
+        raise ValueError(
+            f"instrument='ols' holds every column fixed, but there are {sample.X.shape[1]:,} "
+            f"columns and the rows have only {sample.dof:,} degrees of freedom. Use the default "
+            "instrument, 'blanket'."
         )
-
-    fit, variances = fit_to(sample), design.noise_variance
+    fixed = design.include if design.keep is None else kept
+    fit, variances = estimate(sample, kept, fixed, ols), design.noise_variance
+    if ols and (aliased := [j for j, own in zip(kept, fit.blankets, strict=True) if own.aliases]):
+        names = listing([design.encoding.names[j] for j in aliased])
+        raise ValueError(
+            f"Other columns add up exactly to {names}, so least squares on all columns has no "
+            "estimate. Leave out one column of each sum."
+        )
     if isinstance(variances, str):
         errors = fit.estimates.loo_residuals / (sample.constant * np.sqrt(len(sample.y)))
         variances = estimate_variances((design.y - errors)[:, None], errors)
-        fit = fit_to(design.sample(variances), variances)
+        fit = estimate(design.sample(variances), kept, fixed, ols)
     level = np.average(
         design.y - design.X[:, kept] @ fit.estimates.theta, weights=design.row_weights
     )

@@ -22,7 +22,7 @@ from qiv.model.discoveries import check_fdr
 from qiv.model.families import families
 from qiv.model.far_rows import warn_of_far_rows
 from qiv.model.new_rows import bounded, kept_columns, new_rows
-from qiv.model.options import read_options
+from qiv.model.options import PAPERS, read_options
 from qiv.model.result import Result
 from qiv.model.sampling import check_sampling
 from qiv.model.sensitivity import sensitivity_table
@@ -47,9 +47,10 @@ class QIVRegressor(Regressor):
         Columns that are always kept, beside those selected.
     selector : {"dantzig", "lasso", "adaptive-lasso", "scad", "mcp"} or scikit-learn selector
         What chooses the kept columns. "scad" and "mcp" need skglm.
-    instrument : {"blanket", "exact", "method1", "method2"}
-        "blanket" is qiv's extension and not the paper's. "exact" is the paper's Lemma 2.2. Its
-        Methods 1 and 2 are here for study: they do not remove the bias in general.
+    instrument : {"blanket", "ols", "exact", "method1", "method2"}
+        "blanket" is qiv's extension and not the paper's. "ols" is least squares on all columns,
+        and is refused if there is none. "exact" is the paper's Lemma 2.2. Its Methods 1 and 2 are
+        here for study: they do not remove the bias in general.
     random_state : int, numpy generator or None
         Seeds cross-validation and the "empirical" rule for `lam`.
     lam : {"universal", "empirical", "proposition", "cv"} or float
@@ -77,8 +78,7 @@ class QIVRegressor(Regressor):
     adjust : bool
         Whether intervals and p-values allow for selection. False gives the paper's.
     lean : bool
-        Whether a blanket interval may lean towards the value that the predictor's blanket
-        suggests. That keeps its level and usually shortens it. False centres it on the estimate.
+        Accepted for earlier programs. It has no effect.
     drop : str, int or a sequence of them, optional
         Columns to leave out altogether.
     missing : {"raise", "drop"}
@@ -205,7 +205,7 @@ class QIVRegressor(Regressor):
             max_cells=self.max_cells,
             groups=groups,
             noise_variance=noise_variance,
-            resolve_kept=self.instrument != "blanket",
+            resolve_kept=self.instrument in PAPERS,
             sample_weight=sample_weight,
             absorb=absorb,
             absorb_clusters=self.instrument not in ("exact", "method1", "method2"),
@@ -256,8 +256,8 @@ class QIVRegressor(Regressor):
         -------
         DataFrame
             One row for each kept predictor. ``estimate``, ``std_error``, ``ci_low``, ``ci_high``
-            and ``p_value`` are corrected. An interval need not be centred: see `adjust` and
-            `lean`. ``p_adjusted`` allows for testing all rows. ``refit``, ``refit_ci_low`` and
+            and ``p_value`` are corrected. An interval need not be centred: see `adjust`.
+            ``p_adjusted`` allows for testing all rows. ``refit``, ``refit_ci_low`` and
             ``refit_ci_high`` are least squares on the kept columns with an intercept.
             ``variation_left`` is the share of the predictor's variance that identifies its
             coefficient, given the other kept predictors and its ``instruments``. ``guarantee``

@@ -20,8 +20,14 @@ INSTRUMENTS = {
     "blanket": Description(
         "qiv's own extension, not the paper's",
         "The blanket instrument is qiv's extension, not the paper's. It assumes a linear model "
-        "with no confounder outside the data, in which each kept predictor depends strongly on "
-        "only a few columns. Its level is supported by simulation, not by proof.",
+        "with no confounder outside the data, in which a few columns may have large effects and "
+        "the others have small ones, of no pattern but what their correlations give. Its level is "
+        "supported by simulation, not by proof.",
+    ),
+    "ols": Description(
+        "least squares on all columns",
+        "Every column is held fixed, which is least squares. It assumes a linear model with no "
+        "confounder outside the data, and its level rests on large-sample theory.",
     ),
     "exact": Description(
         "the paper's Lemma 2.2",
@@ -42,6 +48,7 @@ INSTRUMENTS = {
         corrects=False,
     ),
 }
+PAPERS = ("exact", "method1", "method2")
 CHOICES = {
     "instrument": tuple(INSTRUMENTS),
     "covariance": ("robust", "classical"),
@@ -59,14 +66,13 @@ class Options:
     instrument: str
     robust: bool
     adjust: bool
-    lean: bool
     seed: int
     selection: dict[str, Any]
     paper: dict[str, Any]
 
     def unused(self) -> list[str]:
         """Spell out the options that were set but do not serve this instrument."""
-        given = self.paper.items() if self.instrument == "blanket" else ()
+        given = () if self.instrument in PAPERS else self.paper.items()
         return [f"{name}={value!r}" for name, value in given if value != PAPER_DEFAULTS[name]]
 
 
@@ -82,7 +88,6 @@ def read_options(parameters: dict[str, Any], clustered: bool) -> Options:
         instrument=parameters["instrument"],
         robust=parameters["covariance"] == "robust",
         adjust=parameters["adjust"],
-        lean=parameters["lean"],
         seed=_seed(parameters["random_state"]),
         selection={name: parameters[name] for name in SELECTION},
         paper={name: parameters[name] for name in PAPER_DEFAULTS},

@@ -18,7 +18,7 @@ from qiv.linear.clusters import decorrelate
 from qiv.linear.least_squares import regress
 from qiv.linear.ordering import assign_folds
 from qiv.model.correction import PaperForecast, correct_with_blanket, correct_with_paper
-from qiv.model.options import Options
+from qiv.model.options import PAPERS, Options
 from qiv.model.result import Result
 from qiv.model.words import describe
 from qiv.selection.working_model import select_in
@@ -39,10 +39,10 @@ def fit(design: Design, options: Options) -> Result:
     else:
         kept = np.array(list(dict.fromkeys([*design.keep, *design.include])), dtype=np.intp)
 
-    if options.instrument == "blanket":
-        correction = correct_with_blanket(design, sample, kept)
-    else:
+    if options.instrument in PAPERS:
         correction = correct_with_paper(design, kept, options.instrument, **options.paper)
+    else:
+        correction = correct_with_blanket(design, sample, kept, options.instrument == "ols")
     if isinstance(design.noise_variance, str):
         sample = design.sample(correction.noise_variance)
     forecast: Forecast = StackedForecast(design, sample, kept, options.seed)
@@ -58,12 +58,14 @@ def fit(design: Design, options: Options) -> Result:
 
     estimates, scale = correction.estimates, design.encoding.scale
     chosen = how_chosen(selection, design.include, refit.theta, units) if options.adjust else None
-    shapes = correction.blanket.shapes if correction.blanket else None
     rounding = np.diag(rounding_variance(estimates, design.y))
     added = correction.added + rounding
-    inference = infer(estimates, added, scale[kept], options.robust, chosen, options.lean, shapes)
+    inference = infer(estimates, added, scale[kept], options.robust, chosen)
     plain = infer(refit, rounding, scale[kept], options.robust)
-    words = describe(design, options, selection, kept, correction, inference)
+    least_squares = None
+    if correction.blanket and (complete := correction.blanket.least_squares):
+        least_squares = infer(complete, rounding, scale[kept], options.robust)
+    words = describe(design, options, selection, kept, correction, inference, least_squares)
     return Result(
         design,
         options,
@@ -76,6 +78,7 @@ def fit(design: Design, options: Options) -> Result:
         plain,
         forecast,
         words,
+        least_squares,
     )
 
 

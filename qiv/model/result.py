@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from qiv.blanket import BlanketFit
-from qiv.blanket.bias import scores_for_test
 from qiv.blanket.fit import estimate
 from qiv.common.arrays import Floats, Positions
 from qiv.common.threads import scipy_threads
@@ -28,7 +26,8 @@ class Result:
     """What each stage found.
 
     `kept` are positions in the design. `correction` and the plain `refit` are on standardised
-    columns; `inference` and `plain` are the same two in the user's units.
+    columns; `inference` and `plain` are the same two in the user's units. `least_squares` is the
+    fit on all columns, where that exists and the default is something else.
     """
 
     design: Design
@@ -42,6 +41,7 @@ class Result:
     plain: Inference
     forecast: Forecast
     words: Words
+    least_squares: Inference | None = None
 
     def predict_working(self, Z: Floats) -> Floats:
         """The paper's (3.4), from the standardised kept columns."""
@@ -77,11 +77,8 @@ class Result:
         """Hausman's test of the plain refit against the blanket fit."""
         sample, kept = self.weighted, self.kept
         fit = self.correction.blanket or estimate(sample, kept, kept)
-        return self._compare(scores_for_test(sample, kept, self.refit, fit), fit)
-
-    def _compare(self, scores: Floats, fit: BlanketFit) -> WaldTest:
-        units = 1 / self.design.encoding.scale[self.kept]
-        return wald.bias_test(scores, self.refit, fit.estimates, units, self.words.bias_guarantee)
+        units, guarantee = 1 / self.design.encoding.scale[kept], self.words.bias_guarantee
+        return wald.bias_test(self.refit, fit.estimates, units, guarantee)
 
     @cached_property
     def selection_path(self) -> tuple[DantzigPath, list[str]]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from qiv.common.names import listing
 from qiv.design import Design
-from qiv.model.options import Options
+from qiv.model.options import PAPERS, Options
 
 # With fewer rows than this in the rarer outcome, an estimate's law is far from normal.
 FEW_EVENTS = 10
@@ -19,7 +19,7 @@ def check_sampling(design: Design, options: Options) -> tuple[str, ...]:
         "fixed effects (absorb, --absorb)": bool(design.factors),
         "two-way clusters": len(design.clusters) > 1,
     }
-    if options.instrument != "blanket" and any(used.values()):
+    if options.instrument in PAPERS and any(used.values()):
         unserved = listing([name for name, given in used.items() if given], quote=False)
         raise ValueError(
             f"instrument={options.instrument!r} is the paper's, and does not provide for "

@@ -63,6 +63,7 @@ def describe(
     kept: Positions,
     correction: Correction,
     inference: Inference,
+    least_squares: Inference | None,
 ) -> Words:
     """Turn the facts of a fit into words."""
     names, fit = [design.encoding.names[j] for j in kept], correction.blanket
@@ -75,12 +76,15 @@ def describe(
         notes, cautions = paper.instrument.notes, paper.instrument.warnings + paper.fit.warnings
     elif fit is not None:
         instruments = blanket_words.instruments(fit, kept.tolist(), design.encoding)
-        notes, cautions = blanket_words.remarks(fit, names)
+        notes, cautions = blanket_words.remarks(fit, names, design.encoding.scale[kept])
         suspects = [j for j, own in zip(kept, fit.blankets, strict=True) if own.aliases]
         if fit.complete:
-            assumption = blanket_words.LEAST_SQUARES
+            assumption = INSTRUMENTS["ols"].assumption
         elif any(own.blind for own in fit.blankets):
             assumption += f" {blanket_words.BLIND}"
+    if least_squares is not None:
+        found = blanket_words.with_errors(names, least_squares.estimate, least_squares.std_error)
+        notes += (f"Least squares on all columns (instrument='ols') gives {found}.",)
     if design.groups is None and (repeats := repeated_rows(design.X)):
         notes += (
             f"{repeats:,} of the {len(design.y):,} rows repeat another row's predictors. If they "
@@ -91,7 +95,7 @@ def describe(
     if unused := options.unused():
         cautions += (
             f"Ignored: {listing(unused, quote=False)}. These options serve only the paper's "
-            "instruments, not instrument='blanket'.",
+            f"instruments, not instrument={options.instrument!r}.",
         )
     chosen = selection.notes if selection else ()
     return Words(

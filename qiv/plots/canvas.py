@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # The Okabe-Ito palette, which colour-blind readers can tell apart.
 COLOURS = {
     "blanket": "#0072B2",
+    "ols": "#000000",
     "refit": "#D55E00",
     "gauss-dantzig": "#E69F00",
     "method1": "#CC79A7",

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qiv.model.options import PAPERS
 from qiv.plots import canvas
 from qiv.plots.canvas import COLOURS, GREY
 
@@ -36,7 +37,7 @@ def plot_g(model: QIVRegressor, ax: Axes | None = None) -> Axes:
     ax = canvas.axes(ax)
     if values.shape[1] == 0 or np.ptp(g) == 0:
         return canvas.say(ax, "ĝ is constant: no removed predictor serves as an instrument.")
-    is_curve = values.shape[1] == 1 and model.instrument != "blanket"
+    is_curve = values.shape[1] == 1 and model.instrument in PAPERS
     index = values[:, 0] if is_curve else g
     order = np.argsort(index)
     canvas.scatter(ax, index, g + model.residuals_, color=GREY, label="rows")

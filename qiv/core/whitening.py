@@ -1,0 +1,85 @@
+"""The kernel of the columns' innovations: what their most correlated neighbours leave of them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from qiv.common.arrays import Floats, Positions
+from qiv.core.mixed_model import Spectrum
+from qiv.core.search import critical_r2, residualise
+from qiv.linear.independence import SPANNED
+
+# A column is whitened by its regression on at most this many others.
+NEIGHBOURS = 6
+# The share of unrelated columns that find a neighbour by chance.
+FALSE_LINKS = 0.01
+# Correlations are sought within panels of adjacent columns, which have about this many pairs in
+# all, and at least so many columns each. Up to 2000 columns are one panel.
+PAIRS, NARROWEST = 4_000_000, 100
+
+
+def whitened_spectrum(X: Floats, columns: Positions, removed: Floats, dof: int) -> Spectrum | None:
+    """Whiten what the orthonormal `removed` leaves of the `columns`, and decompose their kernel.
+
+    Return None if that would change nothing: only the intercept is removed, and the links between
+    the columns are as few as chance gives.
+    """
+    if len(columns) < 2:
+        return None
+    width = min(max(PAIRS // len(columns), NARROWEST), len(columns))
+    critical = critical_r2(2 * FALSE_LINKS / width, 1, dof)
+
+    def panels() -> Iterator[Floats]:
+        for start in range(0, len(columns), width):
+            panel = X.take(columns[start : start + width], axis=1)
+            yield _normalised(residualise(panel, removed), len(X))
+
+    filters = [_vecchia(panel.T @ panel, critical) for panel in panels()]
+    links = sum(each.nnz for each in filters) - len(columns)
+    by_chance = FALSE_LINKS * len(columns)
+    if removed.shape[1] == 1 and links <= by_chance + 3 * np.sqrt(by_chance):
+        return None
+    pairs = zip(filters, panels(), strict=True)
+    innovations = (_normalised((each @ panel.T).T, 1) for each, panel in pairs)
+    if len(columns) < len(X):
+        return Spectrum.of_columns(np.hstack(list(innovations)), dof)
+    return Spectrum.of_kernel(_kernel(innovations, len(X)), dof)
+
+
+def _kernel(panels: Iterator[Floats], n: int) -> Floats:
+    """Add up the panels' kernels, n columns at a time: a narrow product is slow."""
+    kernel, waiting = np.zeros((n, n)), []
+    for panel in panels:
+        waiting.append(panel)
+        if len(waiting) * panel.shape[1] >= n:
+            block, waiting = np.hstack(waiting), []
+            kernel += block @ block.T
+    return kernel + sum(panel @ panel.T for panel in waiting)
+
+
+def _vecchia(correlations: Floats, critical: float) -> sparse.csr_array:
+    """Return the map that takes from each column its regression on its nearest forerunners.
+
+    This is Vecchia's approximation. Columns with more correlation come first, so their given
+    order plays no part. Only a squared correlation above `critical` makes a neighbour.
+    """
+    m, squares = len(correlations), correlations**2
+    place = np.argsort(np.argsort(-squares.sum(axis=1).round(9), stable=True))
+    squares *= (squares > critical) & (place < place[:, None])
+    linked, count = np.flatnonzero(squares.any(axis=1)), min(NEIGHBOURS, m - 1)
+    near = np.argpartition(-squares[linked], count, axis=1)[:, :count]
+    rows = np.broadcast_to(linked[:, None], near.shape)
+    clear = squares[rows, near] > 0
+    among = correlations[near[:, :, None], near[:, None, :]] * clear[:, :, None] * clear[:, None, :]
+    among += np.eye(count) * (~clear[:, :, None] + SPANNED)
+    slopes = np.linalg.solve(among, (correlations[rows, near] * clear)[..., None])[..., 0]
+    regression = sparse.csr_array((slopes[clear], (rows[clear], near[clear])), shape=(m, m))
+    return sparse.eye_array(m, format="csr") - regression
+
+
+def _normalised(panel: Floats, square: float) -> Floats:
+    """Give the columns norm 1, but for those that have lost all of their former `square`."""
+    left = np.einsum("ij,ij->j", panel, panel)
+    panel /= np.sqrt(np.where(left > SPANNED * square, left, np.inf))
+    return panel
