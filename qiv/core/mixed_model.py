@@ -161,6 +161,10 @@ class Covariance:
         """Coordinates of the columns of A, in which least squares is generalised least squares."""
         return np.sqrt(self.precisions)[:, None] * self.spectrum.rotate(A)
 
+    def times(self, A: Floats) -> Floats:
+        """Return ΩA."""
+        return self.spectrum.restore(self.spectrum.rotate(A) / self.precisions[:, None])
+
     def row_weights(self, white: Floats) -> Floats:
         """Turn weights on the whitened coordinates into weights on the rows."""
         return self.spectrum.restore(np.sqrt(self.precisions)[:, None] * white)
@@ -193,6 +197,11 @@ class Gls:
     def factor(self, combine: Callable[[Floats], Floats]) -> Floats:
         """Apply a linear map of the rows to F."""
         return np.hstack([combine(self.eigenvectors) * self.shrinkage, combine(self.fixed)])
+
+    def block(self, rows: Positions) -> Floats:
+        """The block of P for these rows. Its inverse turns their Py into leave-them-out errors."""
+        factor = self.factor(lambda A: A[rows])
+        return np.eye(len(rows)) - factor @ factor.T
 
     def project(self, A: Floats) -> Floats:
         """Return PA."""

@@ -13,9 +13,11 @@ c = X_SᵀΣ⁻¹y, integrating out b, u and σ² leaves
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from qiv.common.arrays import Floats, Positions
+from qiv.core.mixed_model import precisions, restricted_deviance
+from qiv.core.search import residualise
+from qiv.core.space import kernel_without
 from qiv.linear.independence import ALIASED
 from qiv.linear.sample import Sample
 
@@ -69,7 +71,7 @@ class Model:
 
     def precisions(self, ratio: Positions | int) -> Floats:
         """The diagonal of Σ⁻¹, for positions on the grid of t."""
-        return 1 / (1 + self.ratios[ratio, None] * self.eigenvalues)
+        return precisions(self.ratios[ratio], self.eigenvalues)
 
     def slab(self, ratio: Positions | int, strength: Positions | int) -> Floats:
         """g, for positions on the two grids."""
@@ -100,57 +102,53 @@ class Model:
     def log_posterior(self, grams: Floats, ratio: Positions, strength: Positions) -> Floats:
         """log p(y, t, g | S), from the Gram matrices (C, k + 1, k + 1) of (X_S, y) under Σ⁻¹."""
         k, g = grams.shape[1] - 1, self.slab(ratio, strength)
-        A = grams * (1 + 1e-12 * np.eye(k + 1))  # so that a perfect fit can be factorised
+        A = grams.copy()
         A[:, range(k), range(k)] += 1 / g[:, None]
-        pivots = np.log(np.diagonal(np.linalg.cholesky(A), axis1=1, axis2=2))
-        fit = self.dof * pivots[:, k] + self.log_determinants[ratio] / 2
-        occam = pivots[:, :k].sum(axis=1) + k * np.log(g) / 2
-        prior = self.log_ratio_prior[ratio] + LOG_STRENGTH_PRIOR[strength]
-        return prior - occam - fit / self.temperature
+        log_determinants = self.log_determinants[ratio] / self.temperature + k * np.log(g)
+        deviance = restricted_deviance(A, log_determinants, self.dof / self.temperature)
+        return self.log_ratio_prior[ratio] + LOG_STRENGTH_PRIOR[strength] - deviance / 2
 
 
 def build_model(
     sample: Sample, fixed: Positions, variables: int, ratio: float | None = None
 ) -> Model:
     """Partial out the `fixed` columns, which is a flat prior on them. `ratio` is t, if known."""
-    spectrum, X = sample.spectrum, sample.X
-    columns = int(np.count_nonzero(np.einsum("ij,ij->j", X, X)))
-    rank = int(np.count_nonzero(spectrum.eigenvalues))
-    basis, values = spectrum.basis[:, :rank], spectrum.eigenvalues[:rank] * columns
-    removed, dof = sample.constant[:, None], sample.dof
+    X, y = sample.X, sample.y
+    vectors, lengths, _ = np.linalg.svd(X[:, fixed], full_matrices=False)
+    held = vectors[:, lengths**2 > ALIASED * len(X)]
+    removed = np.column_stack([sample.constant, held])
+    spectrum = kernel_without(sample, fixed, removed) if len(fixed) else sample.spectrum
+    columns = max(int(np.count_nonzero(np.einsum("ij,ij->j", X, X))) - held.shape[1], 1)
+    rank, rest = len(spectrum.values), residualise(residualise(y, held), spectrum.basis)
     # Rows that repeat others, response and all, would suggest that there is no noise.
-    rest = sample.y - basis @ (sample.y @ basis)
-    if columns > rank and rest @ rest < ALIASED * (sample.y @ sample.y):
-        dof = rank
-    if len(fixed):
-        vectors, lengths, _ = linalg.svd(basis.T @ X[:, fixed])
-        inside, free = np.split(vectors, [np.sum(lengths**2 > ALIASED * len(X))], axis=1)
-        values, turn = np.linalg.eigh((free.T * values) @ free)
-        removed = np.column_stack([removed, basis @ inside])
-        basis, dof = basis @ (free @ turn), dof - inside.shape[1]
-        columns = max(columns - inside.shape[1], 1)
-    values = np.append(np.maximum(values, 0), 0)
+    repeats = columns > rank and rest @ rest < ALIASED * (y @ y)
+    dof = rank if repeats else spectrum.dof
+    values = np.append(spectrum.values, 0)
     ratios = _ratio_grid(values, dof) if ratio is None else np.array([ratio])
-    variances = 1 + np.outer(ratios, values)
-    information = (values / variances).sum(axis=1) / columns
+    diagonals = precisions(ratios, values)
+    information = diagonals @ values / columns
     return Model(
-        basis=basis,
+        basis=spectrum.basis,
         eigenvalues=values,
         removed=removed,
         dof=dof,
         temperature=sample.design_effect,
         ratios=ratios,
         log_ratio_prior=PHANTOM_COLUMNS / 2 * np.log(np.maximum(1 - ratios * information, 1e-12)),
-        log_determinants=np.log(variances).sum(axis=1),
+        log_determinants=-np.log(diagonals).sum(axis=1),
         information=information,
         variables=variables,
     )
 
 
 def _ratio_grid(values: Floats, dof: int) -> Floats:
-    """Space t evenly in Fisher information, so that equal weights are Jeffreys's prior."""
+    """Space t evenly in Fisher information, so that equal weights are Jeffreys's prior.
+
+    A step is then as long as the data can resolve. On the mixed model's fixed grid the chains would
+    take many small steps when X is wide, and form a Gram matrix for each.
+    """
     fine = np.geomspace(1e-3 / values.max(), MAX_DENSE * dof / values.sum(), 200)
-    shares = 1 - 1 / (1 + np.outer(fine, values))
+    shares = 1 - precisions(fine, values)
     fisher = np.maximum((shares**2).sum(axis=1) - shares.sum(axis=1) ** 2 / dof, 0) / 2
     distance = np.cumsum(np.sqrt(fisher) * np.log(fine[1] / fine[0]))
     steps = np.arange(GRID_STEP, distance[-1], GRID_STEP)

@@ -14,13 +14,13 @@ BLOCK_CELLS = 2**20
 
 
 def rotate_all(model: Model, parts: list[Floats]) -> NDArray[np.float32]:
-    """Return the coordinates (m, r) of the columns of `parts`. Single precision can rank them."""
+    """`Model.rotate` for the columns of `parts`, in single precision, which can rank them."""
     basis = model.basis.astype(np.float32)
     step = max(BLOCK_CELLS // len(basis), 512)
     blocks = [part[:, j : j + step] for part in parts for j in range(0, part.shape[1], step)]
-    rotated, done = np.empty((sum(part.shape[1] for part in parts), basis.shape[1]), "f4"), 0
+    rotated, done = np.zeros((sum(part.shape[1] for part in parts), basis.shape[1] + 1), "f4"), 0
     for block in blocks:
-        np.matmul(block.astype(np.float32).T, basis, out=rotated[done : done + block.shape[1]])
+        np.matmul(block.astype(np.float32).T, basis, out=rotated[done : done + block.shape[1], :-1])
         done += block.shape[1]
     return rotated
 
@@ -44,8 +44,8 @@ def screen(
     precisions, m = model.precisions(ratio), len(rotated)
     g = np.array([model.slab(ratio, strength)])
     members = np.unique(slots[slots != EMPTY])
-    single = precisions[:-1].astype(np.float32)
-    vectors = np.vstack([rotated[members], y[:-1].astype(np.float32)]) * single
+    single = precisions.astype(np.float32)
+    vectors = np.vstack([rotated[members], y.astype(np.float32)]) * single
     # The Gram matrix's rows for the members, the response and an empty slot.
     rows, diagonal = np.zeros((len(members) + 2, m + 2)), np.zeros(m + 2)
     step = max(BLOCK_CELLS // 8 // len(single), 1)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from qiv.common.arrays import Floats, Positions
+from qiv.core.search import forward_search
 from qiv.discovery.chains import EMPTY, SPARE_SLOTS, State
 from qiv.discovery.model import LOG_STRENGTH_PRIOR, STRENGTHS, Model
 
@@ -17,6 +18,9 @@ from qiv.discovery.model import LOG_STRENGTH_PRIOR, STRENGTHS, Model
 HOPELESS = 12.0
 # Single precision cannot tell less than this share of a sum of squares from rounding.
 RESOLUTION = 1e-5
+# The forward search takes a column at the level that so many unrelated ones would reach. That is
+# lenient, since many effects hide each other until some are in S, and the posterior cuts the path.
+BY_CHANCE = 2.0
 
 
 def start(
@@ -52,28 +56,20 @@ def _forward(
     model: Model, rotated: NDArray[np.float32], y: Floats, log_prior: Floats
 ) -> tuple[Positions, int, float]:
     """Forward selection with t = 0. Return its best set, and roughly its h and log posterior."""
-    dof, total = model.dof / model.temperature, y @ y
-    s = np.einsum("ij,ij->i", rotated, rotated).astype(float)
-    q, floor = (rotated @ y[:-1].astype(np.float32)).astype(float), RESOLUTION * s + 1e-30
-    basis, rest, prior = np.empty((0, rotated.shape[1])), total, 0.0
-    members: list[int] = []
-    best = value = -dof / 2 * np.log(total) + LOG_STRENGTH_PRIOR[0]
-    size, strength = 0, 0
-    while value > best - HOPELESS and len(members) < dof / 2 and rest > RESOLUTION * total:
-        gains = np.where(s > floor, dof / (2 * rest) * q * q / np.maximum(s, floor), -np.inf)
-        j = int((gains + log_prior).argmax())
-        if not np.isfinite(gains[j] + log_prior[j]):
-            break
-        direction = rotated[j] - (basis @ rotated[j]) @ basis
-        direction /= np.linalg.norm(direction)
-        products, along = rotated @ direction.astype(np.float32), direction @ y[:-1]
-        s, q = s - products**2, q - along * products
-        basis, rest = np.vstack([basis, direction]), max(rest - along**2, RESOLUTION * total)
-        prior += log_prior[j] + float(model.log_odds(np.array(len(members))))
-        members.append(j)
-        s[j], k = 0, len(members)
-        h = np.searchsorted(STRENGTHS[:-1], dof * (total / rest - 1) / k)
-        occam = k / 2 * (1 + np.log(STRENGTHS[h])) - LOG_STRENGTH_PRIOR[h]
-        if (value := prior - occam - dof / 2 * np.log(rest)) > best:
-            best, size, strength = value, k, int(h)
-    return np.array(members[:size], dtype=np.intp), strength, best
+    dof, barred = model.dof / model.temperature, np.flatnonzero(np.isinf(log_prior)).tolist()
+    level = min(BY_CHANCE / (len(log_prior) - len(barred)), 1)
+    X, nothing = rotated.T.astype(float), np.empty((len(y), 0))
+    path = forward_search(X, y[:, None], nothing, level, dof, int(dof / 2), barred, exact=True)
+    members = np.array(path.members, dtype=np.intp)
+
+    # Each array below has an entry for the first 0, 1, … members.
+    sizes, total = np.arange(len(members) + 1), y @ y
+    directions = np.linalg.qr(X[:, members])[0]
+    explained = np.append(0, (y @ directions) ** 2).cumsum()
+    rest = np.maximum(total - explained, RESOLUTION * total)
+    strength = np.searchsorted(STRENGTHS[:-1], dof * (total / rest - 1) / np.maximum(sizes, 1))
+    prior = np.append(0, log_prior[members] + model.log_odds(sizes[:-1])).cumsum()
+    occam = sizes / 2 * (1 + np.log(STRENGTHS[strength]))
+    values = prior + LOG_STRENGTH_PRIOR[strength] - occam - dof / 2 * np.log(rest)
+    best = values.argmax()
+    return members[:best], int(strength[best]), values[best]

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from qiv.common.arrays import Floats, Positions
+from qiv.core.mixed_model import Spectrum
 from qiv.linear.effects import Effects, nests
 from qiv.linear.independence import ALIASED
-from qiv.linear.spectrum import Spectrum, decompose
 
 # With fewer levels than this, each has so many rows that folds can cut through them.
 LEVELS_TO_FOLD = 10
@@ -105,7 +105,9 @@ class Sample:
     @cached_property
     def spectrum(self) -> Spectrum:
         """The eigendecomposition of XXᵀ, which every stage shares."""
-        return decompose(self.X, np.empty(0, dtype=np.intp))
+        if self.X.shape[1] < len(self.X):
+            return Spectrum.of_columns(self.X, self.dof)
+        return Spectrum.of_kernel(self.kernel, self.dof)
 
 
 def prepare(

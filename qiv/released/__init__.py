@@ -10,7 +10,6 @@ SOLVERS = ("path", "program", "reference", "simplex", "solver", "start")
 # A name is looked up in each of the modules in turn.
 MOVED = {
     "arrays": ["common.arrays"],
-    "blanket.spectrum": ["linear.spectrum"],
     "correction": ["released.pickles", "model.correction"],
     "estimator": ["model.estimator"],
     "files": ["common.files"],
@@ -37,6 +36,7 @@ RETIRED = {
     "blanket.regression": [],
     "blanket.rows": [],
     "blanket.search": ["Search"],
+    "blanket.spectrum": ["Spectrum"],
     "blanket.strata": [],
     "blanket.weighted": [],
     "linear.products": [],
