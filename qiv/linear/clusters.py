@@ -1,22 +1,27 @@
-"""Clustered rows under a random cluster effect: their two strata, and their whitened form."""
+"""Clustered rows under a random cluster effect: the form in which their noise is uncorrelated."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from qiv.common.arrays import Floats, Positions
+from qiv.core.mixed_model import RATIOS, precisions, restricted_deviance, weighted_grams
+from qiv.core.search import forward_search, residualise
+from qiv.linear.blocks import row_blocks, triangle
 from qiv.linear.effects import nests
 from qiv.linear.independence import SPANNED
 from qiv.linear.sample import Sample, prepare, rescale
 from qiv.linear.sandwich import sum_by_cluster
 
-# Values tried for the variance of the cluster effect over that of the noise.
-RATIOS = np.append(0, np.geomspace(1e-2, 1e6, 49))
-# The most columns that are taken out of y before that ratio is estimated.
-MOST_SIGNALS = 40
-# Rows per block, so that no temporary is as large as X.
-BLOCK_ROWS = 2048
+# The variance of the cluster effect over that of the noise. Clusters may have no effect at all.
+CLUSTER_RATIOS = np.append(0, RATIOS)
+# The most columns that are taken out of y before that ratio is estimated. They may use up this
+# share of the rows, and those that vary mostly between clusters this share of the clusters.
+MOST_SIGNALS, SIGNAL_SHARE = 40, 1 / 4
+# With at most so many columns, a QR decomposition costs less than a search through all the rows.
+NARROW = 300
 # Repeated rows are sought first in about this many columns, and matter from this share on.
 PROBED_COLUMNS, REPEATED_SHARE = 40, 0.1
 
@@ -64,93 +69,101 @@ class Strata:
         )
 
     @cached_property
-    def shrinkage(self) -> Floats:
-        """The factor on each cluster's mean that makes the noise uncorrelated."""
-        sizes = np.bincount(self.groups)
-        return (1 + self._ratio(sizes) * sizes) ** -0.5
+    def means(self) -> Floats:
+        """`X` and `y` side by side."""
+        return np.column_stack([self.X, self.y])
 
-    def between(self) -> Sample:
-        """A row for each cluster, weighted by the precision of its mean."""
-        sample, root = self.sample, np.sqrt(self.mass * len(self.groups))
-        first = np.unique(self.groups, return_index=True)[1]
-        absorbed = sample.effects.codes if sample.effects else ()
-        coarser = tuple(codes[first] for codes in absorbed if nests(self.groups, codes))
-        weights = self.mass * self.shrinkage**2
-        means = prepare(
-            self.X / root[:, None], self.y / root, weights, None, sample.variables, coarser
-        )
-        return replace(means, scale=sample.scale * means.scale)
-
-    def within(self, between: Sample) -> Sample:
-        """The deviations from the cluster means."""
-        absorbed = self.sample.absorbed + between.dof
-        return replace(self._shrunk(np.zeros(len(self.mass))), absorbed=absorbed)
+    @cached_property
+    def sizes(self) -> Floats:
+        """The rows in each cluster: the eigenvalues of the cluster effect's kernel."""
+        return np.bincount(self.groups).astype(float)
 
     def whitened(self) -> Sample:
-        """The quasi-demeaned rows, on which least squares is the random-effects estimator."""
-        if self.varies_within:
-            return self._shrunk(self.shrinkage)
-        # Only the means inform, so each is spread over its rows and counts once.
-        between, sample = self.between(), self.sample
-        spread = self.unit * np.sqrt(len(self.unit) / len(self.mass))
+        """The quasi-demeaned rows, on which least squares is the random-effects estimator.
+
+        REML for the variance ratio takes turns with a forward search for the signals. Left in y, a
+        signal that is constant within clusters would pass for a cluster effect.
+        """
+        if not self.varies_within:
+            return self._means()
+        signals: list[int] = []
+        within = self._within()
+        while True:
+            ratio = self._ratio(within, signals)
+            if not (further := self._further_signals(within, signals, ratio)):
+                del within  # it may be as large as X
+                return self._shrunk(ratio)
+            signals += further
+
+    def _means(self) -> Sample:
+        """Spread each cluster's mean over its rows so that it counts once, if only means inform."""
+        sample, groups = self.sample, self.groups
+        first = np.unique(groups, return_index=True)[1]
+        absorbed = sample.effects.codes if sample.effects else ()
+        coarser = tuple(codes[first] for codes in absorbed if nests(groups, codes))
+        root, weights = np.sqrt(self.mass * len(groups)), self.mass / self.sizes
+        means = prepare(self.X / root[:, None], self.y / root, weights, factors=coarser)
+        spread = self.unit * np.sqrt(len(groups) / len(self.mass))
         return replace(
             sample,
-            X=between.X[self.groups] * spread[:, None],
-            y=between.y[self.groups] * spread,
-            scale=between.scale,
-            constant=between.constant[self.groups] * self.unit,
-            absorbed=len(self.unit) - 1 - between.dof,
+            X=means.X[groups] * spread[:, None],
+            y=means.y[groups] * spread,
+            scale=sample.scale * means.scale,
+            constant=means.constant[groups] * self.unit,
+            absorbed=len(groups) - 1 - means.dof,
         )
 
-    def _shrunk(self, factors: Floats) -> Sample:
-        """Multiply each cluster's mean by its factor, and take the intercept out again."""
+    def _within(self) -> Floats:
+        """Rows with the cross-products of (X, y) less its cluster means: few, if X is narrow."""
+        X, y = self.sample.X, self.sample.y
+        blocks = (
+            np.column_stack([X[rows], y[rows]])
+            - self.means[self.groups[rows]] * self.unit[rows, None]
+            for rows in row_blocks(*X.shape)
+        )
+        return triangle(blocks) if X.shape[1] <= NARROW else np.vstack(list(blocks))
+
+    def _between(self, ratio: float) -> tuple[Floats, Floats]:
+        """Shrink the `means` to whiten the noise. Return them less the intercept, and that."""
+        factors = np.sqrt(precisions(ratio, self.sizes))
+        intercept = np.sqrt(self.mass) * factors
+        intercept /= np.linalg.norm(intercept)
+        return residualise(self.means * factors[:, None], intercept[:, None]), intercept
+
+    def _shrunk(self, ratio: float) -> Sample:
+        """The sample with its cluster means replaced by the shrunk ones."""
         sample, groups = self.sample, self.groups
-        means = np.column_stack([self.X, self.y])
-        shrunk, constant = means * factors[:, None], sample.constant
-        if factors.any():
-            one = np.sqrt(self.mass) * factors
-            one /= np.linalg.norm(one)
-            shrunk -= np.outer(one, one @ shrunk)
-            constant = one[groups] * self.unit
-        shrunk -= means
-        X = sample.X.copy()
-        for start in range(0, len(X), BLOCK_ROWS):
-            rows = slice(start, start + BLOCK_ROWS)
-            X[rows] += shrunk[groups[rows], :-1] * self.unit[rows, None]
-        if not factors.any():
-            X[:, self.shares > 1 - SPANNED] = 0
-        y = sample.y + shrunk[groups, -1] * self.unit
+        between, intercept = self._between(ratio)
+        change, X = between - self.means, sample.X.copy()
+        for rows in row_blocks(*X.shape):
+            X[rows] += change[groups[rows], :-1] * self.unit[rows, None]
+        y = sample.y + change[groups, -1] * self.unit
+        constant = intercept[groups] * self.unit
         return replace(sample, X=X, y=y, scale=sample.scale * rescale(X), constant=constant)
 
-    def _ratio(self, sizes: Positions) -> float:
-        """Estimate the variance ratio by REML, in turn with a forward search for the signals.
+    def _ratio(self, within: Floats, signals: list[int]) -> float:
+        """The REML estimate of the variance ratio, given the intercept and the `signals`."""
+        columns, diagonals = [*signals, -1], precisions(CLUSTER_RATIOS, self.sizes)
+        means = np.column_stack([np.sqrt(self.mass), self.means[:, columns]])
+        grams = weighted_grams(means, diagonals)
+        grams[:, 1:, 1:] += within[:, columns].T @ within[:, columns]
+        log_determinants = -np.log(diagonals).sum(axis=1)
+        deviances = restricted_deviance(grams, log_determinants, self.sample.dof - len(signals))
+        return CLUSTER_RATIOS[deviances.round(6).argmin()]
 
-        Left in y, a signal that is constant within clusters would pass for a cluster effect.
-        """
-        sample = self.sample
-        if not self.varies_within:
-            return RATIOS[-1]
-        n, m = sample.X.shape
-        taken = 1 - 1 / (1 + np.outer(RATIOS, sizes))
-        determinants, squares = -np.log1p(-taken).sum(axis=1), self.X**2
-        live, chosen = sample.X.any(axis=0), np.empty(0, dtype=np.intp)
-        for _ in range(min(MOST_SIGNALS, sample.dof // 4) + 1):
-            columns = np.column_stack([sample.constant, sample.X[:, chosen], sample.y])
-            means = np.column_stack([np.sqrt(self.mass), self.X[:, chosen], self.y])
-            gram = columns.T @ columns
-            grams = gram - np.array([(means.T * row) @ means for row in taken])
-            pivots = np.linalg.cholesky(grams + SPANNED**1.25 * np.diag(gram.diagonal()))
-            pivots, dof = np.diagonal(pivots, axis1=1, axis2=2), sample.dof - len(chosen)
-            deviance = determinants + 2 * np.log(pivots[:, :-1]).sum(axis=1)
-            best = int((deviance + 2 * dof * np.log(pivots[:, -1])).round(6).argmin())
-            coef = np.append(-np.linalg.lstsq(grams[best, :-1, :-1], grams[best, :-1, -1])[0], 1)
-            score = (columns @ coef) @ sample.X - (taken[best] * (means @ coef)) @ self.X
-            gain = live * score**2 / (n - taken[best] @ squares)
-            needed = 2 * np.log(max(m, 2)) * sample.design_effect * pivots[best, -1] ** 2 / dof
-            if gain.max() <= needed or np.sum(self.shares[chosen] > 0.5) >= len(sizes) / 4:
-                break
-            chosen = np.append(chosen, gain.argmax())
-        return RATIOS[best]
+    def _further_signals(self, within: Floats, signals: list[int], ratio: float) -> list[int]:
+        """Columns whose z statistic, given the `signals`, passes √(2 log m) at this ratio."""
+        X, y = np.hsplit(np.vstack([within, self._between(ratio)[0]]), [-1])
+        level = special.erfc(np.sqrt(np.log(max(X.shape[1], 2))))
+        held = np.linalg.qr(X[:, signals])[0]
+        dof, inflation = self.sample.dof - len(signals), self.sample.design_effect
+        room = min(MOST_SIGNALS, int(SIGNAL_SHARE * self.sample.dof)) - len(signals)
+        path = forward_search(X, y, held, level, dof, room, exact=True, inflation=inflation)
+        between = self.shares > 0.5
+        spare = int(np.ceil(SIGNAL_SHARE * len(self.sizes))) - np.count_nonzero(between[signals])
+        # Signals within clusters go first. Until they are out, the ratio is too low, and cluster
+        # effects would pass for signals between clusters.
+        return [j for j in path.members if not between[j]] or path.members[:spare]
 
 
 def decorrelate(sample: Sample) -> Sample:
