@@ -8,9 +8,9 @@ from scipy import special
 from qiv.blanket.complete import fit_complete, has_room
 from qiv.blanket.result import Blanket, BlanketFit
 from qiv.common.arrays import Floats, Positions
+from qiv.core.clusters import between_shares
 from qiv.core.joint import fit_joint
 from qiv.core.search import Path, orthonormal, residualise
-from qiv.core.shapes import between_shares
 from qiv.linear.independence import independent
 from qiv.linear.least_squares import regress
 from qiv.linear.sample import Sample, prepare
@@ -112,7 +112,7 @@ def _columns_per_row(sample: Sample, kept: Positions) -> float:
         return load
     # Squares, since a column that varies freely has a little between clusters too.
     own = between_shares(sample, np.linalg.qr(sample.X[:, kept])[0]).mean() ** 2
-    others = (between_shares(sample, sample.X) / len(sample.y)) ** 2
+    others = between_shares(sample, sample.X) ** 2
     return max(load, float(own * others.sum() / sample.groups.max()))
 
 

@@ -5,9 +5,12 @@ some columns look strong by chance. So a column enters an equation only if it st
 equation's random effect.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from qiv.common.arrays import Floats, Positions
+from qiv.core.clusters import between_shares, inflation, with_cluster_effects
 from qiv.core.mixed_model import (
     RATIOS,
     cholesky,
@@ -16,8 +19,16 @@ from qiv.core.mixed_model import (
     ratio_posterior,
     weighted_grams,
 )
-from qiv.core.search import Path, critical_r2, forward_search, orthonormal, residualise
-from qiv.core.shapes import Shape, between_shares
+from qiv.core.search import (
+    Path,
+    Rule,
+    critical_r2,
+    forward_search,
+    forward_searches,
+    orthonormal,
+    residualise,
+)
+from qiv.core.shapes import Shape
 from qiv.core.space import Space
 from qiv.linear.sample import Sample
 
@@ -29,28 +40,42 @@ FALSE_CONTROLS = 0.2
 PENALTY = 1.5
 # A search may use up this share of the spare rows.
 SEARCH_ROWS = 0.3
+# Counting controls needs only this part of the grid of ratios.
+COARSE = slice(None, None, 2)
 # A residual with less than this share of y's sum of squares is rounding error.
 ROUNDING = 1e-20
 
 
-def treatment_controls(sample: Sample, space: Space, block: Positions) -> Path:
-    """Search for the columns that predict the kept columns `block`."""
-    targets = orthonormal(sample.X[:, block], space.removed)
-    return _search(sample, sample.X, targets, space.removed, block.tolist())
+@dataclass(frozen=True)
+class Choice:
+    """A `shape` with its cluster effect, and the number `size` of leading controls that it holds.
+
+    `evidence` is its penalised log likelihood. Without a dense part, its log likelihood is
+    `handicap` from that of the best choice, so that is never positive. `spread` is that of the
+    eigenvalues, less what the largest cluster effect would mimic.
+    """
+
+    shape: Shape
+    size: int
+    evidence: float
+    handicap: float
+    spread: float
 
 
-def _search(sample: Sample, X: Floats, targets: Floats, held: Floats, barred: list[int]) -> Path:
-    """Search X for the orthonormal `targets`. With nothing `barred`, the target is y."""
-    dof, inflation = sample.dof + 1 - held.shape[1], np.ones(1)
-    if sample.groups is not None and 0 < (clusters := sample.groups.max()) < dof:
-        # A chance correlation has a part between clusters and a part within them.
-        own, others = between_shares(sample, targets).mean(), between_shares(sample, X) / len(X)
-        variance = own * others / clusters + (1 - own) * (1 - others) / (dof - clusters)
-        inflation = np.maximum(dof * variance, 1)
-    room = int(SEARCH_ROWS * (dof / np.median(inflation) - targets.shape[1]))
-    return forward_search(
-        X, targets, held, _level(X.shape[1]), dof, room, barred, not barred, inflation
-    )
+def treatment_controls(sample: Sample, space: Space, blocks: list[Positions]) -> list[Path]:
+    """Search for the columns that predict each block of kept columns."""
+    targets = [orthonormal(sample.X[:, block], space.removed) for block in blocks]
+    shares = between_shares(sample, sample.X)
+    pairs = zip(targets, blocks, strict=True)
+    rules = [_rule(sample, each, shares, space.dof, block.tolist()) for each, block in pairs]
+    return forward_searches(sample.X, targets, space.removed, rules)
+
+
+def _rule(sample: Sample, targets: Floats, shares: Floats, dof: int, barred: list[int]) -> Rule:
+    """The rule for candidates with these `shares` between clusters. For y none is `barred`."""
+    chance = inflation(sample, targets, shares, dof)
+    room = int(SEARCH_ROWS * (dof / np.mean(chance) - targets.shape[1]))
+    return Rule(_level(len(shares)), dof, room, barred, not barred, chance)
 
 
 def outcome_controls(
@@ -68,65 +93,90 @@ def outcome_controls(
         if np.sum(left**2) <= ROUNDING * (sample.y @ sample.y):
             break
         columns = X if candidates is None else X[:, candidates]
-        members = _search(sample, columns, left / np.linalg.norm(left), basis, []).members
+        shares, dof = between_shares(sample, columns), space.dof - len(held + found)
+        members = forward_search(columns, y, basis, _rule(sample, left, shares, dof, [])).members
         found += members if candidates is None else candidates[members].tolist()
     if not found:
         return []
     forced, optional = (residualise(X[:, each], space.removed) for each in (held, found))
-    penalty = column_penalty(sample, 1, space.dof - len(held))
-    evidence = [prefix_evidence(shape, forced, optional, y, penalty)[1] for shape in shapes]
-    return found[: np.max(evidence, axis=0).argmax()]
+    choices = standing_controls(sample, shapes, forced, optional, y)
+    return found[: max(choices, key=lambda choice: round(choice.evidence, 6)).size]
+
+
+def standing_controls(
+    sample: Sample, shapes: list[Shape], forced: Floats, optional: Floats, targets: Floats
+) -> list[Choice]:
+    """For each shape, choose the cluster effect and how many of the `optional` controls to hold."""
+    q, dof = targets.shape[1], shapes[0].spectrum.dof - forced.shape[1]
+    critical = critical_r2(_level(sample.X.shape[1]), q, dof)
+    penalty = -PENALTY * dof * np.log(max(1 - critical, 1e-9))
+    first, last = forced.shape[1], forced.shape[1] + optional.shape[1]
+    basis, triangle = np.linalg.qr(np.hstack([forced, optional, targets]))
+    # The targets keep their parts along the optional controls.
+    columns = np.hstack([basis[:, :last], basis[:, first:] @ triangle[first:, last:]])
+    choices = []
+    for shape in shapes:
+        variants = with_cluster_effects(shape, sample, basis[:, last:])
+        if len(variants) == 1 and not optional.size:
+            choices.append(Choice(variants[0], 0, 0.0, 0.0, shape.spread))
+            continue
+        found = [_prefix_evidence(each, columns, first, last, penalty) for each in variants]
+        sparse, dense = np.moveaxis(np.array(found), 1, 0)
+        best = np.unravel_index(dense.round(6).argmax(), dense.shape)
+        handicap = sparse[best] - sparse.max() - np.log(len(variants))
+        variant, size = variants[best[0]], int(best[1])
+        choices.append(Choice(variant, size, dense[best], handicap, variants[0].spread))
+    return choices
 
 
 def fellow_outcomes(
-    shapes: list[Shape], controls: Floats, targets: Floats, dof: float
+    sample: Sample, shapes: list[Shape], controls: Floats, targets: Floats, blocks: int
 ) -> list[int]:
     """Find the controls that share the targets' dense part: their BLUPs predict the targets too.
 
-    Such a column, as a baseline measurement often is, needs an equation of its own.
+    Such a column, as a baseline measurement often is, needs an equation of its own. The more
+    controls there are, the sparser the dependence is, and the stricter the test. So many
+    `blocks` share its level.
     """
-    k = controls.shape[1]
+    k, dof = controls.shape[1], shapes[0].spectrum.dof
     linear = [shape for shape in shapes if shape.power == 1]
     blups = [
         shape.restore((1 - precisions(1.0, shape.eigenvalues))[:, None] * shape.rotate(controls))
         for shape in linear
     ]
-    level, held = FALSE_CONTROLS / (k * len(blups)), np.linalg.qr(controls)[0]
-    path = forward_search(np.hstack(blups), targets, held, level, dof - k, k)
+    level, held = FALSE_CONTROLS / (k**2 * len(blups) * blocks), np.linalg.qr(controls)[0]
+    candidates = residualise(np.hstack(blups), held)
+    chance = inflation(
+        sample, orthonormal(targets, held), between_shares(sample, candidates), dof - k
+    )
+    path = forward_search(candidates, targets, held, Rule(level, dof - k, k, (), True, chance))
     return sorted({member % k for member in path.members})
 
 
-def prefix_evidence(
-    shape: Shape, forced: Floats, optional: Floats, targets: Floats, penalty: float
+def _prefix_evidence(
+    shape: Shape, columns: Floats, first: int, last: int, penalty: float
 ) -> tuple[Floats, Floats]:
-    """Weigh the models that have the first 0, 1, … of the `optional` controls.
+    """Weigh the models that hold `first`, …, `last` of the `columns`. The others are the targets.
 
     Returns their penalised log likelihoods without a dense part, and with one whose ratio is
-    common to the `targets` and integrated out.
+    common to the targets and integrated out.
     """
-    first, q = forced.shape[1], targets.shape[1]
-    last = first + optional.shape[1]
-    basis, triangle = np.linalg.qr(shape.rotate(np.hstack([forced, optional, targets])))
-    # The targets keep their parts along the optional controls.
-    columns = np.hstack([basis[:, :last], basis[:, first:] @ triangle[first:, last:]])
-    weights = np.vstack([np.ones(len(columns)), shape.precisions])
+    columns, q = shape.rotate(columns), columns.shape[1] - last
+    weights = np.vstack([np.ones(len(columns)), shape.precisions[COARSE]])
     factors = cholesky(weighted_grams(columns, weights))
     # Entry j of a target's row of a Cholesky factor is what column j takes from the target.
     taken = np.moveaxis(factors[:, last:, first:], -1, 0)
     left = np.cumsum((taken[..., :, None] * taken[..., None, :])[::-1], axis=0)[::-1]
-    log_determinants = np.append(0, shape.log_determinants) + np.sum(
-        shape.counts * np.log(shape.noise)
-    )
+    log_determinants = np.append(shape.log_noise, shape.log_determinants[COARSE])
     log_determinants += log_pivots(factors)[:, :first].sum(axis=1)
     sizes = np.arange(last - first + 1)
-    deviances = q * log_determinants + (shape.dof - first) * np.linalg.slogdet(left[sizes])[1]
+    deviances = q * log_determinants + (shape.dof - first) * _log_determinant(left[sizes])
     deviances += penalty * sizes[:, None]
-    return -deviances[:, 0] / 2, ratio_posterior(deviances[:, 1:], RATIOS)[0]
+    return -deviances[:, 0] / 2, ratio_posterior(deviances[:, 1:], RATIOS[COARSE])[0]
 
 
-def column_penalty(sample: Sample, q: int, dof: float) -> float:
-    """The deviance that a control must gain for q targets."""
-    return -PENALTY * dof * np.log1p(-critical_r2(_level(sample.X.shape[1]), q, dof) * (1 - 1e-9))
+def _log_determinant(grams: Floats) -> Floats:
+    return np.log(grams[..., 0, 0]) if grams.shape[-1] == 1 else np.linalg.slogdet(grams)[1]
 
 
 def _level(candidates: int) -> float:

@@ -6,12 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from qiv.common.arrays import Floats, Positions
-from qiv.core import controls, treatment
+from qiv.core import controls
 from qiv.core.outcome import Average, Noise, average, fit_noise
-from qiv.core.search import Path, orthonormal, residualise
-from qiv.core.shapes import Shape, dense_shapes
-from qiv.core.space import Space, common_space, kernel_without
-from qiv.core.treatment import Nodes
+from qiv.core.search import Path, residualise
+from qiv.core.space import Space, common_space
+from qiv.core.treatment import treatment_models
 from qiv.core.weights import reweight
 from qiv.linear.independence import independent
 from qiv.linear.sample import Sample
@@ -56,8 +55,8 @@ def fit_joint(
     """
     space, selected = common_space(sample, kept), kept[~np.isin(kept, named)]
     blocks = [named] * bool(len(named)) + [np.append(named, column) for column in selected]
-    paths = [controls.treatment_controls(sample, space, block) for block in blocks]
-    shapes, nodes = _treatment_models(sample, space, kept, blocks, paths)
+    paths = controls.treatment_controls(sample, space, blocks)
+    shapes, nodes = treatment_models(sample, space, kept, blocks, paths)
 
     def columns(positions: list[int]) -> Floats:
         return residualise(sample.X[:, positions], space.removed)
@@ -69,66 +68,35 @@ def fit_joint(
         each for each, block in zip(nodes, blocks, strict=True) if block[-1] in common + predictors
     ]
     V = np.vstack([y[None][:0], *(each.instruments[each.log_odds.argmax()] for each in fitted)]).T
-    noise = fit_noise(shapes, space.removed, columns(common + predictors), V, y)
+    noise = fit_noise(sample, shapes, space.removed, columns(common + predictors), V, y)
 
     theta, widening = np.empty((2, len(kept)))
     variation, weights = np.empty((2, len(y), len(kept)))
     own_paths = [Path()] * len(kept)
     for block, path, own in reversed(list(zip(blocks, paths, nodes, strict=True))):
-        held = _held(sample, space, block, path.members + predictors, selected)
-        found = average(noise, own, columns(held), columns(block.tolist()), y)
+        # V lacks the selected columns' share of a dense part, since they are not in the kernel.
+        missed = selected if np.logaddexp.reduce(own.log_odds) > 0 else selected[:0]
+        H = columns(_held(sample, space, block, path.members + predictors, missed))
+        found = average(sample, noise, own, H, columns(block.tolist()), y)
         if weighted is not None:
             found = reweight(found, noise, sample, weighted)
         # The named block comes last, and has the last word on the named columns.
         places = [kept.tolist().index(column) for column in block]
         theta[places], widening[places] = y @ found.weights, found.widening
-        weights[:, places], variation[:, places] = found.weights, _variation(found)
+        weights[:, places], variation[:, places] = found.weights, _variation(found, noise, H)
         own_paths = [path if j in places else old for j, old in enumerate(own_paths)]
 
-    most = max(len(block) + len(path.members) for block, path in zip(blocks, paths, strict=True))
-    blind = treatment.information(shapes[0], most) < treatment.INFORMATION
+    blind = any(each.blind for each in nodes)
     estimates = _estimates(sample, noise, theta, weights, variation)
     return JointFit(estimates, space, own_paths, predictors, widening, blind, noise.ratio)
 
 
-def _treatment_models(
-    sample: Sample, space: Space, kept: Positions, blocks: list[Positions], paths: list[Path]
-) -> tuple[list[Shape], list[Nodes]]:
-    """Model each block. A column with an equation of its own may not be in the kernel."""
-
-    def shapes_without(positions: list[int]) -> list[Shape]:
-        without, raw = np.union1d(kept, np.array(positions, dtype=np.intp)), space.spectrum
-        if len(without) > len(kept):
-            raw = kernel_without(sample, without, space.removed)
-        return dense_shapes(sample, without, space.removed, raw)
-
-    def equations(block: Positions, path: Path, fellows: list[int]) -> tuple[list, Floats, Floats]:
-        others = [column for column in path.members if column not in fellows]
-        W = orthonormal(sample.X[:, [*block, *fellows]], space.removed)
-        H = residualise(sample.X[:, others], space.removed)
-        penalty = controls.column_penalty(sample, W.shape[1], space.dof)
-        return treatment.standing_controls(sample, shapes, W, H, penalty), W, H
-
-    aliases = [column for path in paths for column in path.aliases]
-    shapes = shapes_without(aliases)
-    models = [equations(block, path, []) for block, path in zip(blocks, paths, strict=True)]
-    fellows = []
-    for path, (choices, W, H) in zip(paths, models, strict=True):
-        standing = H[:, : min(size for _, size, _ in choices)]
-        found = controls.fellow_outcomes(shapes, standing, W, space.dof) if standing.size else []
-        fellows.append([path.members[j] for j in found])
-    if any(fellows):
-        shapes = shapes_without(aliases + [column for each in fellows for column in each])
-        models = [equations(*each) for each in zip(blocks, paths, fellows, strict=True)]
-    return shapes, [treatment.dense_nodes(*model, len(blocks)) for model in models]
-
-
 def _held(
-    sample: Sample, space: Space, block: Positions, found: list[int], selected: Positions
+    sample: Sample, space: Space, block: Positions, found: list[int], missed: Positions
 ) -> list[int]:
-    """List a block's controls: those `found`, and the other selected columns, which K lacks."""
+    """List a block's controls: those `found`, and as many of the `missed` as there is room for."""
     X = sample.X
-    others = np.setdiff1d(selected, [*block, *found])
+    others = np.setdiff1d(missed, [*block, *found])
     closest = np.argsort(-np.abs(X[:, block[-1]] @ X[:, others]).round(6), stable=True)
     others = others[closest][: int(controls.SEARCH_ROWS * space.dof)]
     # With the block first, a control that would complete an exact relation with it is passed over.
@@ -136,13 +104,15 @@ def _held(
     return listed[independent(X[:, listed], space.removed)][len(block) : space.dof - 1].tolist()
 
 
-def _variation(found: Average) -> Floats:
-    """Stretch the estimates' weights until their Gram matrix is the posterior covariance.
+def _variation(found: Average, noise: Noise, H: Floats) -> Floats:
+    """Return the columns v of the estimating equations vᵀPy = 0: about what H and V leave of Z.
 
-    The robust errors then carry the uncertainty about the dense part too.
+    They are stretched until their Gram matrix is the posterior covariance, so that the robust
+    errors carry the uncertainty about the dense part too.
     """
-    scale = np.linalg.norm(found.weights, axis=0)
-    basis, triangle = np.linalg.qr(found.weights / scale)
+    columns = residualise(noise.covariance.times(found.weights), np.linalg.qr(H)[0])
+    scale = np.linalg.norm(columns, axis=0)
+    basis, triangle = np.linalg.qr(columns / scale)
     inverse = linalg.solve_triangular(triangle * scale, np.eye(len(scale)))
     values, vectors = np.linalg.eigh(inverse.T @ found.unit_covariance @ inverse)
     return basis @ (vectors * np.sqrt(values.clip(min=0))) @ vectors.T @ (triangle * scale)

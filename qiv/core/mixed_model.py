@@ -23,8 +23,9 @@ NEGLIGIBLE = 1e-12
 JITTER = 1e-12
 # From this size on, a decomposition is long enough to gain by threads.
 LONG_EIGH = 1500
-# The grid of τ, for a kernel with mean eigenvalue 1. Smooth spectra need the large values.
-RATIOS = np.geomspace(1e-2, 1e6, 81)
+# The grid of τ, for a kernel with mean eigenvalue 1. Smooth spectra need the large values, between
+# which the likelihood changes slowly.
+RATIOS = np.append(np.geomspace(1e-2, 1e2, 33), np.geomspace(1e2, 1e6, 9)[1:])
 
 
 @dataclass(frozen=True, eq=False)

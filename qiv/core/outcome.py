@@ -12,12 +12,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiv.common.arrays import Floats
+from qiv.core.clusters import between_shares, inflation, with_cluster_effects
 from qiv.core.mixed_model import (
     RATIOS,
     Covariance,
     Gls,
     log_pivots,
+    precisions,
     ratio_posterior,
+    ratio_prior,
     ratio_quantiles,
     restricted_deviance,
     weighted_grams,
@@ -25,23 +28,29 @@ from qiv.core.mixed_model import (
 from qiv.core.search import residualise
 from qiv.core.shapes import Shape
 from qiv.core.treatment import Nodes
+from qiv.linear.sample import Sample
 from qiv.linear.sandwich import Residuals
 
-# Beforehand, Vρ is expected to vary this many times as much as u + ε.
-CONFOUNDING = 3.0
-# No shape in the list is exactly right. The correction that V makes has this relative error.
+# Beforehand, Vρ is expected to vary one of these many times as much as u + ε: confounding may be
+# slight or gross.
+CONFOUNDING = np.array([0.25, 4.0])
+# The prior chance that y has no dense part, if the kept predictors have none.
+BOTH_SPARSE = 0.4
+# No shape in the list is exactly right. The correction that V makes has this relative error, which
+# fades where rows with λ = 0 show θ directly.
 SHAPE_ERROR = 0.15
-# This share of the posterior, where V costs most, counts as if it cost no more than the rest. A
-# slim chance of a huge ratio would otherwise dominate the variance.
-WINSORISED = 0.05
 TINY = float(np.finfo(float).tiny)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The fitted law of u + ε: the `ratio` b, its `covariance`, and the fit's residuals."""
+    """The fitted law of u + ε: the `ratio` b, its `covariance`, and the fit's residuals.
+
+    `sparse` is the Bayes factor for b = 0, as Savage and Dickey's ratio of posterior to prior.
+    """
 
     ratio: float
+    sparse: float
     covariance: Covariance
     gls: Gls
     residuals: Residuals
@@ -66,36 +75,48 @@ class Average:
     widening: Floats
 
 
-def fit_noise(shapes: list[Shape], removed: Floats, held: Floats, V: Floats, y: Floats) -> Noise:
-    """Fit y on the `held` columns and V, with the likeliest shape and the posterior median of b."""
+def fit_noise(
+    sample: Sample, shapes: list[Shape], removed: Floats, held: Floats, V: Floats, y: Floats
+) -> Noise:
+    """Fit y on the `held` columns and V, with the likeliest shape and the posterior median of b.
+
+    A cluster effect takes part in the likelihood, and then counts as noise: the estimand is pooled.
+    """
     k, dof = held.shape[1], shapes[0].spectrum.dof - held.shape[1]
     basis = np.linalg.qr(np.column_stack([held, y]))[0]
     columns = np.hstack([basis[:, :k], V, basis[:, k:]])
     random = np.arange(k, k + V.shape[1])
-    penalties = 1 / (CONFOUNDING * (1 + RATIOS))
+    penalties = 1 / (max(CONFOUNDING) * (1 + RATIOS))
+    variants = [
+        each for shape in shapes for each in with_cluster_effects(shape, sample, basis[:, k:])
+    ]
     fits = []
-    for shape in shapes:
+    for shape in variants:
         grams = weighted_grams(shape.rotate(columns), shape.precisions)
         grams[:, random, random] += penalties[:, None]
         log_determinants = shape.log_determinants - len(random) * np.log(penalties)
-        fits.append(ratio_posterior(restricted_deviance(grams, log_determinants, dof), RATIOS))
+        deviances = restricted_deviance(grams, log_determinants, max(shape.dof - k, 1))
+        fits.append(ratio_posterior(deviances, RATIOS))
     best = int(np.argmax([evidence.round(6) for evidence, _ in fits]))
-    step = int(ratio_quantiles(fits[best][1], np.array([0.5]))[0])
+    shape, step = variants[best], int(ratio_quantiles(fits[best][1], np.array([0.5]))[0])
+    ratio = float(RATIOS[step] / shape.mean_noise)
 
-    covariance = Covariance(shapes[best].spectrum, shapes[best].precisions[step])
+    covariance = Covariance(shape.spectrum, precisions(ratio, shape.spectrum.profile(shape.power)))
     priors = np.append(np.zeros(k), np.full(len(random), penalties[step]))
     gls = Gls.of(covariance, removed, columns[:, :-1], priors)
     y = residualise(y, basis[:, :k])
     values = gls.project(y[:, None])[:, 0]
     variance = max(float(y @ values), 0) / dof
     residuals = Residuals(values, gls.share, variance, dof, gls.factor)
-    return Noise(float(RATIOS[step]), covariance, gls, residuals)
+    sparse = fits[best][1][0] / ratio_prior(RATIOS)[0]
+    return Noise(ratio, sparse, covariance, gls, residuals)
 
 
-def average(noise: Noise, nodes: Nodes, H: Floats, Z: Floats, y: Floats) -> Average:
+def average(sample: Sample, noise: Noise, nodes: Nodes, H: Floats, Z: Floats, y: Floats) -> Average:
     """Estimate θ at each node and with no dense part, and weigh the estimates by their evidence."""
     (count, m, n), q = nodes.instruments.shape, Z.shape[1]
-    whiten, dof = noise.covariance.whiten, noise.covariance.spectrum.dof - H.shape[1] - q
+    whiten, spectrum = noise.covariance.whiten, noise.covariance.spectrum
+    dof = spectrum.dof - H.shape[1] - q
     basis, triangle = np.linalg.qr(whiten(np.hstack([H, Z])))
     # With no dense part the estimate is generalised least squares, sparse_weightsᵀy.
     sparse_weights = basis[:, -q:] @ np.linalg.inv(triangle[-q:, -q:]).T
@@ -103,12 +124,18 @@ def average(noise: Noise, nodes: Nodes, H: Floats, Z: Floats, y: Floats) -> Aver
     residuals = residualise(whiten(y[:, None]), basis)[:, 0]
     rss = max(float(residuals @ residuals), TINY)
 
-    # Each node adds its V, by the formulas for a partitioned regression.
+    # Each node adds its V with each prior for ρ, by the formulas for a partitioned regression.
     V = whiten(nodes.instruments.reshape(-1, n).T)
     slopes = (V.T @ sparse_weights).reshape(count, m, q)
     V = residualise(V, basis).T.reshape(count, m, -1)
-    prior_variance = CONFOUNDING * (1 + noise.ratio)
-    factors = np.linalg.cholesky(V @ V.swapaxes(1, 2) + np.eye(m) / prior_variance)
+    V, slopes = (np.tile(each, (len(CONFOUNDING), 1, 1)) for each in (V, slopes))
+    log_odds = np.tile(nodes.log_odds, len(CONFOUNDING)) - np.log(len(CONFOUNDING))
+    prior_variance = np.repeat(CONFOUNDING, count)[:, None] * (1 + noise.ratio)
+    # In clustered rows the noise that V meets is greater than σ² says.
+    errors = between_shares(sample, noise.residuals.values[:, None])
+    design_effect = float(inflation(sample, np.linalg.qr(Z)[0], errors, spectrum.dof)[0])
+    prior_variance /= design_effect
+    factors = np.linalg.cholesky(V @ V.swapaxes(1, 2) + np.eye(m) / prior_variance[..., None])
     inverses = np.linalg.inv(factors)
     V, slopes = inverses @ V, inverses @ slopes
     effects = V @ residuals
@@ -116,27 +143,17 @@ def average(noise: Noise, nodes: Nodes, H: Floats, Z: Floats, y: Floats) -> Aver
 
     explained = np.minimum(np.sum(effects**2, axis=1) / rss, 1 - 1e-12)
     deviances = np.sum(log_pivots(factors) + np.log(prior_variance), axis=1)
-    deviances += dof * np.log1p(-explained)
-    log_chances = np.append(nodes.log_odds - deviances / 2, 0)
+    deviances += dof / design_effect * np.log1p(-explained)
+    no_dense_part = np.log(1 - BOTH_SPARSE + BOTH_SPARSE * noise.sparse)
+    log_chances = np.append(log_odds - deviances / 2, no_dense_part)
     chances = np.exp(log_chances - np.logaddexp.reduce(log_chances))[:-1]
 
-    costs = np.sum((slopes @ triangle[-q:, -q:].T) ** 2, axis=(1, 2))
-    scale = np.sqrt(_winsorised(costs, chances))
-    slopes, corrections = scale[:, None, None] * slopes, scale[:, None] * corrections
-
     weighted_slopes = (chances[:, None, None] * slopes).reshape(-1, q)
-    weights = sparse_weights - V.reshape(count * m, -1).T @ weighted_slopes
+    weights = sparse_weights - V.reshape(-1, len(basis)).T @ weighted_slopes
     mean = chances @ corrections
-    between = (1 + SHAPE_ERROR**2) * (corrections.T * chances) @ corrections - np.outer(mean, mean)
+    shape_error = SHAPE_ERROR * (1 - spectrum.nullity / spectrum.dof) ** 4
+    between = (1 + shape_error**2) * (corrections.T * chances) @ corrections - np.outer(mean, mean)
     covariance = sparse_covariance + slopes.reshape(-1, q).T @ weighted_slopes
-    covariance += between / max(noise.residuals.variance, rss / dof)
+    covariance += between / (design_effect * max(noise.residuals.variance, rss / dof))
     widening = covariance.diagonal() / sparse_covariance.diagonal()
     return Average(noise.covariance.row_weights(weights), covariance, widening)
-
-
-def _winsorised(costs: Floats, chances: Floats) -> Floats:
-    """Return the factors that cap the costs at their upper quantile, which is interpolated."""
-    order = np.argsort(-costs)
-    reach = np.append(0, np.cumsum(chances[order]))
-    cap = np.interp(WINSORISED, reach, np.append(costs[order], 0))
-    return np.minimum(1, cap / costs.clip(min=TINY))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,8 @@ from qiv.linear.independence import SPANNED
 
 # So many of the best columns are searched in memory between two passes over X.
 SHORTLIST = 256
+# So many searches share a pass. Each holds a few vectors as long as a row.
+TOGETHER = 32
 # A column that leaves less than this share of a target explains it exactly.
 EXACT = 1e-7
 
@@ -38,36 +41,22 @@ def orthonormal(A: Floats, basis: Floats) -> Floats:
     return np.linalg.qr(residualise(residualise(A, basis), basis))[0]
 
 
+@lru_cache(maxsize=4096)
 def critical_r2(level: float, q: int, dof: float) -> float:
     """The R² on q targets that an unrelated column exceeds with probability `level`."""
     return float(special.betainccinv(q / 2, max(dof - q, 1) / 2, level))
 
 
-def forward_search(
-    X: Floats,
-    targets: Floats,
-    held: Floats,
-    level: float,
-    dof: float,
-    room: int,
-    barred: Sequence[int] = (),
-    exact: bool = False,
-    inflation: Floats | float = 1.0,
-) -> Path:
-    """Add columns of X one at a time, by their partial R² on the `targets` (Pillai's trace).
+@dataclass(frozen=True)
+class Rule:
+    """When a column may join a search.
 
-    That depends only on the targets' span, so any invertible mix of them gives the same path.
-
-    Parameters
+    Attributes
     ----------
-    X : (n, m)
-    targets : (n, q)
-    held : (n, k)
-        Orthonormal columns that are held fixed throughout.
     level : float
         A column qualifies if its p-value is below this.
     dof : float
-        The independent observations that `held` leaves.
+        The independent observations at the start.
     room : int
         The most columns to add.
     barred : sequence of int
@@ -77,49 +66,108 @@ def forward_search(
     inflation : (m,) or float
         How many times the usual R² each column gets by chance, as it does in clustered rows.
     """
-    path, q = Path(), targets.shape[1]
+
+    level: float
+    dof: float
+    room: int
+    barred: Sequence[int] = ()
+    exact: bool = False
+    inflation: Floats | float = 1.0
+
+
+def forward_search(X: Floats, targets: Floats, held: Floats, rule: Rule) -> Path:
+    """Add columns of X (n, m) one at a time, by their partial R² on the `targets` (n, q).
+
+    That is Pillai's trace. It depends only on the targets' span, so any invertible mix of them
+    gives the same path. The orthonormal columns `held` are held fixed throughout.
+    """
+    return forward_searches(X, [targets], held, [rule])[0]
+
+
+def forward_searches(
+    X: Floats, targets: Sequence[Floats], held: Floats, rules: Sequence[Rule]
+) -> list[Path]:
+    """Run `forward_search` for several sets of targets, which share their passes over X."""
     squares = np.einsum("ij,ij->j", X, X)
-    floor = SPANNED * squares
-    floor[list(barred)] = np.inf
-    inflation = np.broadcast_to(inflation, len(floor))
-    left, added = squares.copy(), held
-    while True:
-        left -= _squared_overlaps(added, X)
-        r2 = _partial_r2(_squared_overlaps(orthonormal(targets, held), X), left, floor) / inflation
-        if r2.max() <= critical_r2(level, q, dof - len(path.members)):
-            return path
-        listed = _best(r2, SHORTLIST)
-        columns, start = residualise(X[:, listed], held), held.shape[1]
+    left, paths = squares - np.sum((held.T @ X) ** 2, axis=0), []
+    for start in range(0, len(targets), TOGETHER):
+        pairs = zip(targets[start : start + TOGETHER], rules[start : start + TOGETHER], strict=True)
+        active = searches = [_Search(X, *pair, held, squares, left) for pair in pairs]
+        while active:
+            wanted = [np.hstack([each.targets, each.fresh]) for each in active]
+            ends = np.cumsum([each.shape[1] for each in wanted])
+            products = np.split(np.hstack(wanted).T @ X, ends[:-1])
+            active = [each for each, own in zip(active, products, strict=True) if each.advance(own)]
+        paths += [each.path for each in searches]
+    return paths
+
+
+class _Search:
+    """A search under way.
+
+    `targets` is an orthonormal basis of what `held` leaves of them, and `left` holds the sums of
+    squares that it leaves of X's columns, but for its last columns, which are `fresh`.
+    """
+
+    def __init__(
+        self, X: Floats, targets: Floats, rule: Rule, held: Floats, squares: Floats, left: Floats
+    ) -> None:
+        self.X, self.rule, self.path = X, rule, Path()
+        self.targets, self.held, self.fresh = orthonormal(targets, held), held, held[:, :0]
+        self.left, self.floor = left.copy(), SPANNED * squares
+        self.floor[list(rule.barred)] = np.inf
+        self.inflation = np.broadcast_to(rule.inflation, len(left))
+
+    def advance(self, products: Floats) -> bool:
+        """Search the best columns, given (targets, fresh)ᵀX. Say whether to look at all again."""
+        overlaps, fresh = np.split(products, [self.targets.shape[1]])
+        self.left -= np.sum(fresh**2, axis=0)
+        r2 = _partial_r2(overlaps, self.left, self.floor) / self.inflation
+        if r2.max() <= self._critical():
+            return False
+        listed, start = _best(r2, SHORTLIST), self.held.shape[1]
+        aliases = len(self.path.aliases)
+        if not self._search_among(listed, overlaps[:, listed]):
+            return False
+        self.fresh = self.held[:, start:]
+        return bool(self.fresh.size) or len(self.path.aliases) > aliases
+
+    def _search_among(self, listed: Positions, overlaps: Floats) -> bool:
+        """Add the `listed` columns that qualify. Return False if the whole search has ended."""
+        path, columns, left = self.path, self.X[:, listed], self.left[listed]
         while True:
-            explained = _squared_overlaps(orthonormal(targets, held), columns)
-            r2 = _partial_r2(explained, np.einsum("ij,ij->j", columns, columns), floor[listed])
-            best = int((r2 / inflation[listed]).round(10).argmax())
-            if r2[best] / inflation[listed[best]] <= critical_r2(level, q, dof - len(path.members)):
-                break
-            if r2[best] > 1 - EXACT and not exact:
-                path.aliases.append(int(listed[best]))
-                floor[listed[best]] = np.inf
+            r2 = _partial_r2(overlaps, left, self.floor[listed])
+            best = int((r2 / self.inflation[listed]).round(10).argmax())
+            column, exact = int(listed[best]), r2[best] > 1 - EXACT
+            if r2[best] / self.inflation[column] <= self._critical():
+                return True
+            if exact and not self.rule.exact:
+                path.aliases.append(column)
+                self.floor[column] = np.inf
                 continue
-            path.exhausted = len(path.members) >= room
+            path.exhausted = len(path.members) >= self.rule.room
             if not path.exhausted:
-                path.members.append(int(listed[best]))
-            if path.exhausted or r2[best] > 1 - EXACT:
-                return path
-            direction = orthonormal(columns[:, [best]], held)
-            held, columns = np.hstack([held, direction]), residualise(columns, direction)
-        added = held[:, start:]
-        if not added.size and not np.isin(listed, path.aliases).any():
-            return path
+                path.members.append(column)
+            if path.exhausted or exact:
+                return False
+            direction = residualise(residualise(columns[:, best], self.held), self.held)
+            direction /= np.linalg.norm(direction)
+            products, along = direction @ columns, direction @ self.targets
+            # Sherman and Morrison's root of (I − along · alongᵀ)⁻¹ keeps the targets orthonormal.
+            root = np.sqrt(1 - along @ along)
+            stretch = np.eye(len(along)) + np.outer(along, along) / (root * (1 + root))
+            self.targets = (self.targets - np.outer(direction, along)) @ stretch
+            overlaps = stretch @ (overlaps - np.outer(along, products))
+            self.held, left = np.column_stack([self.held, direction]), left - products**2
+
+    def _critical(self) -> float:
+        dof = self.rule.dof - len(self.path.members)
+        return critical_r2(self.rule.level, self.targets.shape[1], dof)
 
 
-def _squared_overlaps(basis: Floats, X: Floats) -> Floats:
-    overlaps = basis.T @ X
-    return np.einsum("ij,ij->j", overlaps, overlaps)
-
-
-def _partial_r2(explained: Floats, left: Floats, floor: Floats) -> Floats:
+def _partial_r2(overlaps: Floats, left: Floats, floor: Floats) -> Floats:
     """A column of which no more than its `floor` is left adds nothing."""
-    return explained / np.where(left > floor, left, np.inf)
+    return np.sum(overlaps**2, axis=0) / np.where(left > floor, left, np.inf)
 
 
 def _best(scores: Floats, count: int) -> Positions:

@@ -6,7 +6,7 @@ contrasts the small ones. Powers of λ allow for that. So does whitening U first
 uncorrelated columns every φ gives the straight line.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,15 +15,10 @@ from qiv.common.arrays import Floats, Positions
 from qiv.core.mixed_model import RATIOS, Spectrum, precisions
 from qiv.core.whitening import whitened_spectrum
 from qiv.linear.sample import Sample
-from qiv.linear.sandwich import sum_by_cluster
 
 # The powers of λ for strongly correlated columns. They draw together as the correlations fade.
+WP = (1.0,)
 POWERS = (1.0, 2.0, 4.0)
-# The parts of a predictor's excess variance between clusters that may be a cluster effect. The
-# dense part has to explain the rest.
-CLUSTER_EFFECTS = (1.0, 0.5, 0.125)
-# A coordinate with less than this share of the mean noise has none, and tells nothing.
-SILENT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +53,25 @@ class Shape:
 
     @cached_property
     def log_determinants(self) -> Floats:
-        """log |Ω| for each τ."""
-        return -np.log(self.precisions) @ self.counts
+        """log |N + τΛ| for each τ."""
+        return self.log_noise - np.log(self.precisions) @ self.counts
+
+    @cached_property
+    def log_noise(self) -> float:
+        """log |N|."""
+        return float(np.sum(self.counts * np.log(self.noise)))
+
+    @property
+    def mean_noise(self) -> float:
+        return float(np.sum(self.spectrum.counts * self.noise) / self.spectrum.dof)
+
+    @cached_property
+    def spread(self) -> float:
+        """To first order the variance of λ over its squared mean, but a few cannot dominate it."""
+        mean = np.average(self.eigenvalues, weights=self.counts)
+        shares = precisions(1 / (mean or 1), self.eigenvalues)
+        deviations = shares - np.average(shares, weights=self.counts)
+        return 16 * float(np.average(deviations**2, weights=self.counts))
 
     def rotate(self, A: Floats) -> Floats:
         return (self.spectrum.rotate(A).T / np.sqrt(self.noise)).T
@@ -77,43 +89,14 @@ def dense_shapes(sample: Sample, without: Positions, removed: Floats, raw: Spect
     live = sample.X.any(axis=0)
     live[without] = False
     columns = np.flatnonzero(live)
-    # Uncorrelated columns give the eigenvalues a variance of n / p, and need no other power.
-    variance = raw.counts @ (raw.profile() - 1) ** 2 / raw.dof
-    correlated = 1 - raw.dof / max(len(columns) * variance, raw.dof)
+    correlated = _correlated(raw, len(columns))
     powers = sorted({round(power**correlated, 1) for power in POWERS})
     shapes = [Shape(raw, power) for power in powers + [0.0] * (raw.nullity > 0)]
     whitened = whitened_spectrum(sample.X, columns, removed, raw.dof)
-    return shapes if whitened is None else [*shapes, Shape(whitened, 1.0)]
+    return shapes if whitened is None else [*shapes, *(Shape(whitened, p ** _correlated(whitened, len(columns))) for p in WP)]
 
 
-def eigenvalue_spread(spectrum: Spectrum) -> float:
-    """To first order the variance of λ, but a few large ones cannot dominate it."""
-    shares = precisions(1.0, spectrum.profile())
-    mean = np.average(shares, weights=spectrum.counts)
-    return 16 * float(np.average((shares - mean) ** 2, weights=spectrum.counts))
-
-
-def with_cluster_effects(shape: Shape, sample: Sample, targets: Floats) -> list[Shape]:
-    """Give a shape each cluster effect that the orthonormal `targets` may have, the largest first.
-
-    Where the columns vary much between clusters, so do the leading eigenvectors, and a
-    predictor's own cluster effect would pass for a dense part.
-    """
-    spectrum = shape.spectrum
-    if sample.groups is None or (clusters := sample.groups.max()) >= spectrum.dof:
-        return [shape]
-    share = between_shares(sample, targets).mean()
-    between, within = share / max(clusters, 1), (1 - share) / (spectrum.dof - clusters)
-    if between <= within:
-        return [shape]
-    inside = between_shares(sample, spectrum.basis)
-    outside = np.clip((clusters - inside.sum()) / max(spectrum.nullity, 1), 0, 1)
-    excess = (between - within) * spectrum.extend(inside, outside)
-    noises = [spectrum.dof * (within + part * excess) + SILENT for part in CLUSTER_EFFECTS]
-    return [replace(shape, noise=noise, weight=1 - SILENT / noises[0]) for noise in noises]
-
-
-def between_shares(sample: Sample, columns: Floats) -> Floats:
-    """The sum of squares of each column that lies between the clusters."""
-    sums = sum_by_cluster(columns, sample.groups, sample.constant)
-    return (1 / sum_by_cluster(sample.constant**2, sample.groups)) @ sums**2
+def _correlated(spectrum: Spectrum, columns: int) -> float:
+    """The share of the eigenvalues' variance beyond the n / p that uncorrelated columns give."""
+    variance = spectrum.counts @ (spectrum.profile() - 1) ** 2 / spectrum.dof
+    return 1 - spectrum.dof / max(columns * variance, spectrum.dof)

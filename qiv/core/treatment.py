@@ -12,12 +12,14 @@ Canonical variates do not depend on how the columns of W are mixed, so neither d
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import special
 
-from qiv.common.arrays import Floats
-from qiv.core.controls import prefix_evidence
+from qiv.common.arrays import Floats, Positions
+from qiv.core.clusters import levels
+from qiv.core.controls import Choice, fellow_outcomes, standing_controls
 from qiv.core.mixed_model import (
     RATIOS,
     cholesky,
@@ -27,7 +29,9 @@ from qiv.core.mixed_model import (
     ratio_quantiles,
     weighted_grams,
 )
-from qiv.core.shapes import Shape, eigenvalue_spread, with_cluster_effects
+from qiv.core.search import Path, orthonormal, residualise
+from qiv.core.shapes import Shape, dense_shapes
+from qiv.core.space import Space, kernel_without
 from qiv.linear.sample import Sample
 
 # The prior odds on a dense part are this over the spread of the eigenvalues, which for independent
@@ -41,6 +45,8 @@ INFORMATION, BLIND_ODDS = 20.0, 0.0025
 QUANTILES, QUANTILE_WEIGHTS = special.ndtr(np.sqrt(3) * np.arange(-1, 2)), np.array([1, 4, 1]) / 6
 # A rank whose log odds are this far behind the best of its shape is left out.
 HOPELESS = 8.0
+# From about this ratio on, the prior bounds the effect of the whole dense part on y.
+DWARFED = 20.0
 
 
 @dataclass(frozen=True)
@@ -53,58 +59,99 @@ class Nodes:
         Each one's posterior odds against no dense part, given W alone.
     instruments : (nodes, m, n)
         Its BLUPs, scaled so that their effects on y have one prior variance.
+    blind : bool
+        Whether the rows were too few to test for a dense part.
     """
 
     log_odds: Floats
     instruments: Floats
+    blind: bool = False
 
 
-def information(shape: Shape, controls: int) -> float:
-    """How well the data can test for a dense part: n² / p for independent columns."""
-    return eigenvalue_spread(shape.spectrum) * (shape.dof - controls)
+@dataclass(frozen=True)
+class Equations:
+    """The orthonormal columns W, their controls H, and each shape's choice among those."""
+
+    W: Floats
+    H: Floats
+    choices: list[Choice]
 
 
-def standing_controls(
-    sample: Sample, shapes: list[Shape], W: Floats, H: Floats, penalty: float
-) -> list[tuple[Shape, int, float]]:
-    """Fit each shape's cluster effect, and the number of leading controls that stand out from it.
+def treatment_models(
+    sample: Sample, space: Space, kept: Positions, blocks: list[Positions], paths: list[Path]
+) -> tuple[list[Shape], list[Nodes]]:
+    """Model each block of the `kept` columns, given the controls on its path.
 
-    Returns them with the log odds of that choice against the best one, both without a dense part.
+    Also returns the shapes. A column with an equation of its own may not be in their kernels, and
+    nor may an alias.
     """
-    left, found = np.linalg.qr(np.hstack([H, W]))[0][:, H.shape[1] :], []
-    for shape in shapes:
-        variants = with_cluster_effects(shape, sample, left)
-        if len(variants) == 1 and not H.size:
-            found.append((variants[0], 0, 0.0))
-            continue
-        evidence = np.array([prefix_evidence(each, H[:, :0], H, W, penalty) for each in variants])
-        sparse, dense = evidence[:, 0], evidence[:, 1]
-        variant, size = np.unravel_index(dense.argmax(), dense.shape)
-        found.append((variants[variant], int(size), sparse[variant, size] - sparse.max()))
-    return found
+    X, y = sample.X, residualise(sample.y, space.removed)
+
+    def shapes_without(positions: list[int]) -> list[Shape]:
+        without, raw = np.union1d(kept, np.array(positions, dtype=np.intp)), space.spectrum
+        if len(without) > len(kept):
+            raw = kernel_without(sample, without, space.removed)
+        return dense_shapes(sample, without, space.removed, raw)
+
+    def equations(block: Positions, path: Path, fellows: list[int]) -> list[Equations]:
+        W = orthonormal(X[:, [*block, *fellows]], space.removed)
+        H = residualise(X[:, [j for j in path.members if j not in fellows]], space.removed)
+        return [
+            Equations(part, H, standing_controls(sample, shapes, H[:, :0], H, part))
+            for part in levels(sample, W)
+        ]
+
+    def fellows_of(path: Path, parts: list[Equations]) -> list[int]:
+        standing = max(min(choice.size for choice in part.choices) for part in parts)
+        if not standing:
+            return []
+        targets = np.column_stack([*(part.W for part in parts), y])
+        found = fellow_outcomes(sample, shapes, parts[0].H[:, :standing], targets, len(blocks))
+        return [path.members[j] for j in found]
+
+    aliases = [column for path in paths for column in path.aliases]
+    shapes = shapes_without(aliases)
+    models = [equations(block, path, []) for block, path in zip(blocks, paths, strict=True)]
+    fellows = [fellows_of(path, parts) for path, parts in zip(paths, models, strict=True)]
+    if any(fellows):
+        shapes = shapes_without(aliases + [column for each in fellows for column in each])
+        models = [equations(*each) for each in zip(blocks, paths, fellows, strict=True)]
+    nodes = [reduce(_crossed, [_nodes(part, len(blocks)) for part in parts]) for parts in models]
+    return shapes, nodes
 
 
-def dense_nodes(
-    choices: list[tuple[Shape, int, float]], W: Floats, H: Floats, blocks: int
-) -> Nodes:
-    """List the models with a dense part, for the `choices` that `standing_controls` made.
+def _nodes(equations: Equations, blocks: int) -> Nodes:
+    """List the models with a dense part.
 
-    This is one of so many `blocks`, which divide the prior odds.
+    So many `blocks` divide the prior odds. Many columns in W make a dense direction costlier to
+    allow for, and lower the odds too.
     """
-    spectra = [shape.spectrum for shape, _, _ in choices]
-    odds = ODDS / blocks / max(eigenvalue_spread(spectra[0]), np.finfo(float).eps)
-    parts = []
-    for shape, size, log_odds in choices:
+    W, H, choices = equations.W, equations.H, equations.choices
+    spectra = [choice.shape.spectrum for choice in choices]
+    odds = ODDS / (blocks * np.sqrt(W.shape[1]) * max(choices[0].spread, 1e-3))
+    log_odds, instruments, informed = [], [], []
+    for choice in choices:
+        shape = choice.shape
+        spread = min(choice.spread, choices[0].spread)
+        information = spread * (shape.dof - H.shape[1] - W.shape[1])
+        informed.append(np.clip(2 * information / INFORMATION - 1, 0, 1) ** 2)
         # Each kernel has an equal share of the prior, which its powers divide.
-        prior = odds / len(set(spectra)) / spectra.count(shape.spectrum)
-        enough = np.clip(2 * information(shape, H.shape[1] + W.shape[1]) / INFORMATION - 1, 0, 1)
-        prior *= max(enough**2, BLIND_ODDS)
-        nodes = _nodes_of_shape(shape, W, H[:, :size])
-        parts.append(Nodes(nodes.log_odds + log_odds + np.log(prior), nodes.instruments))
-    return Nodes(
-        np.concatenate([part.log_odds for part in parts]),
-        np.concatenate([part.instruments for part in parts]),
-    )
+        share = 1 / len(set(spectra)) / spectra.count(shape.spectrum)
+        prior = odds * share * max(informed[-1], BLIND_ODDS)
+        own = _nodes_of_shape(shape, W, H[:, : choice.size])
+        log_odds.append(own.log_odds + choice.handicap + np.log(prior))
+        instruments.append(own.instruments)
+    return Nodes(np.concatenate(log_odds), np.concatenate(instruments), bool(informed[0] < 1))
+
+
+def _crossed(first: Nodes, second: Nodes) -> Nodes:
+    """Join the models of two sets of columns, of which either or both may be dense."""
+    log_odds = np.add.outer(np.append(0, first.log_odds), np.append(0, second.log_odds))
+    pairs = np.argwhere(log_odds > log_odds.ravel()[1:].max() - HOPELESS)
+    pairs = pairs[pairs.any(axis=1)]
+    padded = (np.insert(each.instruments, 0, 0, axis=0) for each in (first, second))
+    instruments = [each[chosen] for each, chosen in zip(padded, pairs.T, strict=True)]
+    return Nodes(log_odds[*pairs.T], np.hstack(instruments), first.blind or second.blind)
 
 
 def _nodes_of_shape(shape: Shape, W: Floats, H: Floats) -> Nodes:
@@ -114,7 +161,8 @@ def _nodes_of_shape(shape: Shape, W: Floats, H: Floats) -> Nodes:
     basis = np.linalg.qr(shape.rotate(np.hstack([H, W])))[0]
     grams = weighted_grams(basis, shape.precisions)
     factors = cholesky(grams)
-    log_determinants = shape.log_determinants + log_pivots(factors)[:, :k].sum(axis=1)
+    log_determinants = shape.log_determinants - shape.log_noise
+    log_determinants += log_pivots(factors)[:, :k].sum(axis=1)
     left = factors[:, k:, k:] @ factors[:, k:, k:].swapaxes(1, 2)
 
     # The variates are the eigenvectors of WᵀPW, at the ratio that suits the first of them best.
@@ -136,9 +184,9 @@ def _nodes_of_shape(shape: Shape, W: Floats, H: Floats) -> Nodes:
     )
     residuals = (basis[:, k:] @ variates).T - slopes[..., 0] @ basis[:, :k].T
     shrinkage = 1 - shape.precisions[ratio]
-    variance = (
-        rss[variate, ratio] / dof * RATIOS[ratio] * (shape.eigenvalues @ shape.counts / shape.dof)
-    )
+    # ρ is in units of the variate's own noise, unless the dense part dwarfs that.
+    size = shrinkage @ shape.counts / shape.dof + RATIOS[ratio] / DWARFED
+    variance = size * rss[variate, ratio] / dof
     scale = np.sqrt(shares[rank, variate, ratio] / np.where(variance > 0, variance, np.inf))
     blups = (scale[..., None] * shrinkage * residuals).reshape(-1, len(basis))
     return Nodes(
@@ -159,7 +207,7 @@ def _over_directions(deviances: Floats) -> tuple[Floats, Floats]:
     for j in range(m - 1):
         lowest = deviances[j:].min(axis=0)
         gaps, saddle = deviances[j:] - lowest, np.ones_like(lowest)
-        for _ in range(5):  # Newton's method, for shares that add up to 1
+        for _ in range(4):  # Newton's method, for shares that add up to 1
             total = np.sum(1 / (saddle + gaps), axis=0)
             saddle += total * (total - 1) / np.sum((saddle + gaps) ** -2, axis=0)
         shares[j, j:] = 1 / (saddle + gaps)

@@ -1,6 +1,7 @@
 """The kernel of the columns' innovations: what their most correlated neighbours leave of them."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -30,18 +31,20 @@ def whitened_spectrum(X: Floats, columns: Positions, removed: Floats, dof: int) 
     width = min(max(PAIRS // len(columns), NARROWEST), len(columns))
     critical = critical_r2(2 * FALSE_LINKS / width, 1, dof)
 
-    def panels() -> Iterator[Floats]:
-        for start in range(0, len(columns), width):
-            panel = X.take(columns[start : start + width], axis=1)
-            yield _normalised(residualise(panel, removed), len(X))
+    @lru_cache(1)
+    def panel(start: int) -> Floats:
+        part = X.take(columns[start : start + width], axis=1)
+        # The sample's columns are centred already.
+        return _normalised(residualise(part, removed) if changed else part, len(X))
 
-    filters = [_vecchia(panel.T @ panel, critical) for panel in panels()]
+    starts, changed = range(0, len(columns), width), removed.shape[1] > 1
+    filters = [_vecchia(panel(start).T @ panel(start), critical) for start in starts]
     links = sum(each.nnz for each in filters) - len(columns)
     by_chance = FALSE_LINKS * len(columns)
-    if removed.shape[1] == 1 and links <= by_chance + 3 * np.sqrt(by_chance):
+    if not changed and links <= by_chance + 3 * np.sqrt(by_chance):
         return None
-    pairs = zip(filters, panels(), strict=True)
-    innovations = (_normalised((each @ panel.T).T, 1) for each, panel in pairs)
+    pairs = zip(filters, starts, strict=True)
+    innovations = (_normalised((each @ panel(start).T).T, 1) for each, start in pairs)
     if len(columns) < len(X):
         return Spectrum.of_columns(np.hstack(list(innovations)), dof)
     return Spectrum.of_kernel(_kernel(innovations, len(X)), dof)
@@ -64,8 +67,9 @@ def _vecchia(correlations: Floats, critical: float) -> sparse.csr_array:
     This is Vecchia's approximation. Columns with more correlation come first, so their given
     order plays no part. Only a squared correlation above `critical` makes a neighbour.
     """
-    m, squares = len(correlations), correlations**2
-    place = np.argsort(np.argsort(-squares.sum(axis=1).round(9), stable=True))
+    m, squares = len(correlations), np.square(correlations, dtype=np.float32)
+    totals = np.einsum("ij,ij->i", correlations, correlations)
+    place = np.argsort(np.argsort(-totals.round(9), stable=True))
     squares *= (squares > critical) & (place < place[:, None])
     linked, count = np.flatnonzero(squares.any(axis=1)), min(NEIGHBOURS, m - 1)
     near = np.argpartition(-squares[linked], count, axis=1)[:, :count]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from qiv.common.arrays import Floats, Positions
-from qiv.core.search import forward_search
+from qiv.core.search import Rule, forward_search
 from qiv.discovery.chains import EMPTY, SPARE_SLOTS, State
 from qiv.discovery.model import LOG_STRENGTH_PRIOR, STRENGTHS, Model
 
@@ -59,7 +59,9 @@ def _forward(
     dof, barred = model.dof / model.temperature, np.flatnonzero(np.isinf(log_prior)).tolist()
     level = min(BY_CHANCE / (len(log_prior) - len(barred)), 1)
     X, nothing = rotated.T.astype(float), np.empty((len(y), 0))
-    path = forward_search(X, y[:, None], nothing, level, dof, int(dof / 2), barred, exact=True)
+    path = forward_search(
+        X, y[:, None], nothing, Rule(level, dof, int(dof / 2), barred, exact=True)
+    )
     members = np.array(path.members, dtype=np.intp)
 
     # Each array below has an entry for the first 0, 1, … members.

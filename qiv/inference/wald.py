@@ -105,15 +105,12 @@ def bias_test(refit: Estimates, corrected: Estimates, units: Floats, guarantee: 
     bias, scores = refit.theta - corrected.theta, refit.scores - corrected.scores
     clusters, std_error = len(scores), np.linalg.norm(scores, axis=0)
     differ = std_error**2 > DEGENERATE * (refit.scores**2).sum(axis=0)
-    scores = (scores + (bias - scores.sum(axis=0)) / clusters)[:, differ][:, : clusters - 1]
-    covariance = scores.T @ scores
-    whiten = _whitener(covariance, np.sqrt(covariance.diagonal()))
-    wald, df = float(((whiten @ scores.sum(axis=0)) ** 2).sum()), len(whiten)
-    # With the uncentred covariance, T² becomes a statistic whose share of the clusters is beta.
+    whiten = _whitener((scores.T @ scores)[np.ix_(differ, differ)], std_error[differ])
+    wald, df = float(((whiten @ bias[differ]) ** 2).sum()), len(whiten)
     # The refit has used up some of the residuals' dimensions, and so of the clusters' share.
-    share = min(wald / clusters, 1.0)
-    spare = clusters * (1 - (len(refit.theta) + 1) / len(refit.loo_residuals)) - df
-    pvalue = float(special.betaincc(df / 2, spare / 2, share)) if df and spare > 0 else 1.0
+    dof = clusters * (1 - (len(bias) + 1) / len(refit.loo_residuals))
+    dof = min(dof, clusters - 1)
+    pvalue = _pvalue(wald, df, dof, robust=True) if 0 < df < dof else 1.0
     return WaldTest(wald, pvalue, df, bias * units, std_error * units, guarantee)
 
 

@@ -8,7 +8,7 @@ from scipy import special
 
 from qiv.common.arrays import Floats, Positions
 from qiv.core.mixed_model import RATIOS, precisions, restricted_deviance, weighted_grams
-from qiv.core.search import forward_search, residualise
+from qiv.core.search import Rule, forward_search, residualise
 from qiv.linear.blocks import row_blocks, triangle
 from qiv.linear.effects import nests
 from qiv.linear.independence import SPANNED
@@ -158,7 +158,7 @@ class Strata:
         held = np.linalg.qr(X[:, signals])[0]
         dof, inflation = self.sample.dof - len(signals), self.sample.design_effect
         room = min(MOST_SIGNALS, int(SIGNAL_SHARE * self.sample.dof)) - len(signals)
-        path = forward_search(X, y, held, level, dof, room, exact=True, inflation=inflation)
+        path = forward_search(X, y, held, Rule(level, dof, room, exact=True, inflation=inflation))
         between = self.shares > 0.5
         spare = int(np.ceil(SIGNAL_SHARE * len(self.sizes))) - np.count_nonzero(between[signals])
         # Signals within clusters go first. Until they are out, the ratio is too low, and cluster

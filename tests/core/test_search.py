@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from qiv.core import search
-from qiv.core.search import critical_r2, forward_search
+from qiv.core.search import Rule, critical_r2, forward_search
 
 SHAPES = pytest.mark.parametrize("shape", [(120, 15), (60, 150)], ids=["tall", "wide"])
 LEVEL = 0.002
@@ -22,7 +22,7 @@ def draw(n, m, q=1):
 
 
 def find(X, targets, held, level=LEVEL, room=30, **options):
-    return forward_search(X, targets, held, level, len(X) - held.shape[1], room, **options)
+    return forward_search(X, targets, held, Rule(level, len(X) - held.shape[1], room, **options))
 
 
 def literal(X, targets, held, barred=()):
