@@ -16,9 +16,9 @@ from qiv.core.mixed_model import RATIOS, Spectrum, precisions
 from qiv.core.whitening import whitened_spectrum
 from qiv.linear.sample import Sample
 
-# The powers of λ for strongly correlated columns. They draw together as the correlations fade.
-WP = (1.0,)
-POWERS = (1.0, 2.0, 4.0)
+# The powers of λ for strongly correlated columns, as they are and whitened. Whitening real columns
+# leaves some correlation. The powers draw together as the correlations fade.
+POWERS, WHITENED_POWERS = (1.0, 2.0, 4.0), (0.5, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,14 +89,15 @@ def dense_shapes(sample: Sample, without: Positions, removed: Floats, raw: Spect
     live = sample.X.any(axis=0)
     live[without] = False
     columns = np.flatnonzero(live)
-    correlated = _correlated(raw, len(columns))
-    powers = sorted({round(power**correlated, 1) for power in POWERS})
-    shapes = [Shape(raw, power) for power in powers + [0.0] * (raw.nullity > 0)]
-    whitened = whitened_spectrum(sample.X, columns, removed, raw.dof)
-    return shapes if whitened is None else [*shapes, *(Shape(whitened, p ** _correlated(whitened, len(columns))) for p in WP)]
+    shapes = _powers(raw, len(columns), POWERS) + [Shape(raw, 0.0)] * (raw.nullity > 0)
+    if whitened := whitened_spectrum(sample.X, columns, removed, raw.dof):
+        shapes += _powers(whitened, len(columns), WHITENED_POWERS)
+    return shapes
 
 
-def _correlated(spectrum: Spectrum, columns: int) -> float:
-    """The share of the eigenvalues' variance beyond the n / p that uncorrelated columns give."""
+def _powers(spectrum: Spectrum, columns: int, powers: tuple[float, ...]) -> list[Shape]:
+    """Uncorrelated columns give the eigenvalues a variance of n / p, and need no power but 1."""
     variance = spectrum.counts @ (spectrum.profile() - 1) ** 2 / spectrum.dof
-    return 1 - spectrum.dof / max(columns * variance, spectrum.dof)
+    correlated = 1 - spectrum.dof / max(columns * variance, spectrum.dof)
+    distinct = {round(float(power**correlated), 1) for power in powers}
+    return [Shape(spectrum, power) for power in sorted(distinct)]
