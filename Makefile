@@ -71,6 +71,7 @@ bench: $(BENCH_VENV)/has-peers ## Measure speed and memory beside other tools, i
 evidence: $(BENCH_VENV)/has-peers ## Measure coverage, discoveries and prediction beside other tools, into data/
 	$(BENCH_VENV)/bin/python -m benchmarks.peer_intervals
 	$(BENCH_VENV)/bin/python -m benchmarks.intervals
+	$(BENCH_VENV)/bin/python -m benchmarks.ablation
 	$(BENCH_VENV)/bin/python -m benchmarks.prediction
 	$(BENCH_VENV)/bin/python -m benchmarks.applied
 	$(BENCH_VENV)/bin/python -m benchmarks.discoveries.peers

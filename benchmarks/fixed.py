@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import cycle, product
 
 import numpy as np
 
@@ -45,6 +45,10 @@ COLUMNS: dict[str, Callable[[int], Predictors]] = {
     "blocks of 10": lambda p: Blocks(0.5, size=10),
     "binary tree": lambda p: Tree(0.7, 2),
     "3 factors": _factors(3, -0.3, 1.0),
+    "AR(0.9)": lambda p: Autoregressive(0.9),
+    "blocks of 25": lambda p: Blocks(0.3, size=25),
+    "ternary tree": lambda p: Tree(0.6, 3),
+    "10 factors": _factors(10, -0.4, 0.6),
 }
 # Each takes the columns' positions.
 PATTERNS: dict[str, Callable[[Floats], Floats]] = {
@@ -54,6 +58,12 @@ PATTERNS: dict[str, Callable[[Floats], Floats]] = {
     "blocks": lambda j: (-1.0) ** (j // 10),
     "decaying": lambda j: 1 / np.sqrt(1 + j),
     "few large": lambda j: np.where(j % 97 == 5, 10.0, 1.0),
+    "one sign, rising": lambda j: 1 + j / len(j),
+    "short waves": lambda j: np.cos(2 * np.pi * j / 9),
+    "paired contrasts": lambda j: (-1.0) ** (j // 2),
+    "one block in three": lambda j: 1.0 * (j // 25 % 3 == 0),
+    "geometric": lambda j: 0.985**j,
+    "few large, both signs": lambda j: np.where(j % 61 == 7, 8 * (-1.0) ** j, 1.0),
 }
 
 
@@ -137,5 +147,26 @@ def development() -> list[Setting]:
             cell(*pair, variant=variant)
             for variant in ("second column", "three levels")
             for pair in product(simulated[:2], extremes)
+        ),
+    ]
+
+
+def held_out() -> list[Setting]:
+    """Designs that were written after the estimator was settled."""
+    simulated = ("AR(0.9)", "blocks of 25", "ternary tree", "10 factors")
+    patterns = list(PATTERNS)[6:]
+    extremes, effects = (patterns[0], patterns[2]), cycle((1.0, -2.0, 3.0, 2.0, -1.5))
+    return [
+        *(cell(*pair, (240, 500), effect=next(effects)) for pair in product(simulated, patterns)),
+        *(cell(*pair, (320, 240), effect=next(effects)) for pair in product(simulated, extremes)),
+        *(cell("genotypes", pattern, effect=next(effects)) for pattern in patterns[:4]),
+        *(
+            cell(*pair, effect=next(effects))
+            for pair in product(("permeability_qsar", "meats"), patterns[4:])
+        ),
+        *(
+            cell(*pair, (240, 500), variant, next(effects))
+            for variant in ("second column", "three levels")
+            for pair in product(simulated[1:3], extremes)
         ),
     ]

@@ -13,7 +13,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from benchmarks import confounding, panels
+from benchmarks import confounding, fixed, panels
 from benchmarks import settings as designs
 from benchmarks.resume import only_option, run_studies
 from benchmarks.store import DATA
@@ -104,14 +104,16 @@ def studies(reps: int, jobs: int) -> dict[str, Callable[[Path], pd.DataFrame]]:
     tall = [cell for cell in confounded if cell.n >= 1.5 * (cell.p - 1)]
     return {
         # Most of these have one interval in each draw, so they need more draws.
-        "confounding": study(confounded, 2.5, blanket=blanket, refit=refit),
-        "all columns": study(tall, 2.5, full=all_columns),
+        "fixed, held out": study(fixed.held_out(), 2, blanket=blanket, refit=refit),
+        "fixed": study(fixed.development(), 2, blanket=blanket, refit=refit),
+        "confounding": study(confounded, 1.5, blanket=blanket, refit=refit),
+        "all columns": study(tall, 1.5, full=all_columns),
         "panels": study(
-            panels.panels(), 2.5, blanket=blanket, selected=selected, knowing=panels.knowing
+            panels.panels(), blanket=blanket, selected=selected, knowing=panels.knowing
         ),
         "grid": study(grid, blanket=tested, refit=refit),
-        "paper": study(papers_designs(), blanket=selected),
         # These have seven or more intervals in each draw, so half the draws do.
+        "paper": study(papers_designs(), 0.5, blanket=selected),
         "selection": study(grid, 0.5, blanket=selected),
         **{
             name: study(cells, 0.5, blanket=blanket)

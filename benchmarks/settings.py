@@ -84,7 +84,10 @@ def other_errors() -> dict[str, list[Setting]]:
 @cache
 def real_predictors(name: str) -> Floats:
     """The standardised columns of a real data set, without constants and duplicates."""
-    table = pd.read_csv(DATA / f"{name}.csv")
+    if name == "genotypes":  # a part of them, which keeps the fits quick
+        table = pd.read_csv(DATA / "genotypes.csv.gz").iloc[:280, :601]
+    else:
+        table = pd.read_csv(DATA / f"{name}.csv")
     return build_design(table.iloc[:, 1:], table.iloc[:, 0]).X
 
 

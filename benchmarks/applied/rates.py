@@ -13,7 +13,7 @@ from qiv import QIVRegressor
 # The number of columns, and whether all of them confound a little.
 SHAPES = ((20, True), (150, True), (500, False), (500, True))
 # A fit that selects gives about ten intervals.
-DRAWS, SELECTED_DRAWS = 1000, 60
+DRAWS, SELECTED_DRAWS = 400, 60
 
 
 def coverage_cell(

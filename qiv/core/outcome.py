@@ -31,9 +31,8 @@ from qiv.core.treatment import Nodes
 from qiv.linear.sample import Sample
 from qiv.linear.sandwich import Residuals
 
-# Beforehand, Vρ is expected to vary one of these many times as much as u + ε: confounding may be
-# slight or gross.
-CONFOUNDING = np.array([0.25, 4.0])
+# Beforehand, Vρ is expected to vary this many times as much as u + ε.
+CONFOUNDING = 2.0
 # The prior chance that y has no dense part, if the kept predictors have none.
 BOTH_SPARSE = 0.4
 # No shape in the list is exactly right. The correction that V makes has this relative error, which
@@ -86,7 +85,7 @@ def fit_noise(
     basis = np.linalg.qr(np.column_stack([held, y]))[0]
     columns = np.hstack([basis[:, :k], V, basis[:, k:]])
     random = np.arange(k, k + V.shape[1])
-    penalties = 1 / (max(CONFOUNDING) * (1 + RATIOS))
+    penalties = 1 / (CONFOUNDING * (1 + RATIOS))
     variants = [
         each for shape in shapes for each in with_cluster_effects(shape, sample, basis[:, k:])
     ]
@@ -124,18 +123,15 @@ def average(sample: Sample, noise: Noise, nodes: Nodes, H: Floats, Z: Floats, y:
     residuals = residualise(whiten(y[:, None]), basis)[:, 0]
     rss = max(float(residuals @ residuals), TINY)
 
-    # Each node adds its V with each prior for ρ, by the formulas for a partitioned regression.
+    # Each node adds its V, by the formulas for a partitioned regression.
     V = whiten(nodes.instruments.reshape(-1, n).T)
     slopes = (V.T @ sparse_weights).reshape(count, m, q)
     V = residualise(V, basis).T.reshape(count, m, -1)
-    V, slopes = (np.tile(each, (len(CONFOUNDING), 1, 1)) for each in (V, slopes))
-    log_odds = np.tile(nodes.log_odds, len(CONFOUNDING)) - np.log(len(CONFOUNDING))
-    prior_variance = np.repeat(CONFOUNDING, count)[:, None] * (1 + noise.ratio)
     # In clustered rows the noise that V meets is greater than σ² says.
     errors = between_shares(sample, noise.residuals.values[:, None])
     design_effect = float(inflation(sample, np.linalg.qr(Z)[0], errors, spectrum.dof)[0])
-    prior_variance /= design_effect
-    factors = np.linalg.cholesky(V @ V.swapaxes(1, 2) + np.eye(m) / prior_variance[..., None])
+    prior_variance = CONFOUNDING * (1 + noise.ratio) / design_effect
+    factors = np.linalg.cholesky(V @ V.swapaxes(1, 2) + np.eye(m) / prior_variance)
     inverses = np.linalg.inv(factors)
     V, slopes = inverses @ V, inverses @ slopes
     effects = V @ residuals
@@ -145,7 +141,7 @@ def average(sample: Sample, noise: Noise, nodes: Nodes, H: Floats, Z: Floats, y:
     deviances = np.sum(log_pivots(factors) + np.log(prior_variance), axis=1)
     deviances += dof / design_effect * np.log1p(-explained)
     no_dense_part = np.log(1 - BOTH_SPARSE + BOTH_SPARSE * noise.sparse)
-    log_chances = np.append(log_odds - deviances / 2, no_dense_part)
+    log_chances = np.append(nodes.log_odds - deviances / 2, no_dense_part)
     chances = np.exp(log_chances - np.logaddexp.reduce(log_chances))[:-1]
 
     weighted_slopes = (chances[:, None, None] * slopes).reshape(-1, q)

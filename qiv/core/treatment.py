@@ -36,7 +36,7 @@ from qiv.linear.sample import Sample
 
 # The prior odds on a dense part are this over the spread of the eigenvalues, which for independent
 # columns is n / p. The less the data can say, the more it takes to rule it out.
-ODDS = 2.0
+ODDS = 4.0
 # Only that spread tells V from W, and the information is n times it. Below this much, the data can
 # hardly refute a dense part, and every interval would be too wide to use. So the odds fade, down to
 # `BLIND_ODDS` times their value at half as much, and the fit says so.
@@ -116,19 +116,15 @@ def treatment_models(
     if any(fellows):
         shapes = shapes_without(aliases + [column for each in fellows for column in each])
         models = [equations(*each) for each in zip(blocks, paths, fellows, strict=True)]
-    nodes = [reduce(_crossed, [_nodes(part, len(blocks)) for part in parts]) for parts in models]
+    nodes = [reduce(_crossed, [_nodes(part, len(kept)) for part in parts]) for parts in models]
     return shapes, nodes
 
 
-def _nodes(equations: Equations, blocks: int) -> Nodes:
-    """List the models with a dense part.
-
-    So many `blocks` divide the prior odds. Many columns in W make a dense direction costlier to
-    allow for, and lower the odds too.
-    """
+def _nodes(equations: Equations, kept: int) -> Nodes:
+    """List the models with a dense part. So many `kept` columns divide its prior odds."""
     W, H, choices = equations.W, equations.H, equations.choices
     spectra = [choice.shape.spectrum for choice in choices]
-    odds = ODDS / (blocks * np.sqrt(W.shape[1]) * max(choices[0].spread, 1e-3))
+    odds = ODDS / (kept * max(choices[0].spread, 1e-3))
     log_odds, instruments, informed = [], [], []
     for choice in choices:
         shape = choice.shape

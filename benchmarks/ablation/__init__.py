@@ -1,0 +1,1 @@
+"""What each tuning constant behind `summary()` buys."""
