@@ -138,9 +138,14 @@ class _Search:
         while True:
             r2 = _partial_r2(overlaps, left, self.floor[listed])
             best = int((r2 / self.inflation[listed]).round(10).argmax())
-            column, exact = int(listed[best]), r2[best] > 1 - EXACT
+            column = int(listed[best])
             if r2[best] / self.inflation[column] <= self._critical():
                 return True
+            direction = residualise(residualise(columns[:, best], self.held), self.held)
+            direction /= np.linalg.norm(direction)
+            along = direction @ self.targets
+            # The updated R² loses digits when little is left of a column.
+            exact = max(r2[best], along @ along) > 1 - EXACT
             if exact and not self.rule.exact:
                 path.aliases.append(column)
                 self.floor[column] = np.inf
@@ -150,9 +155,7 @@ class _Search:
                 path.members.append(column)
             if path.exhausted or exact:
                 return False
-            direction = residualise(residualise(columns[:, best], self.held), self.held)
-            direction /= np.linalg.norm(direction)
-            products, along = direction @ columns, direction @ self.targets
+            products = direction @ columns
             # Sherman and Morrison's root of (I − along · alongᵀ)⁻¹ keeps the targets orthonormal.
             root = np.sqrt(1 - along @ along)
             stretch = np.eye(len(along)) + np.outer(along, along) / (root * (1 + root))
