@@ -55,6 +55,8 @@ def with_cluster_effects(shape: Shape, sample: Sample, targets: Floats) -> list[
     outside = np.clip((clusters - inside.sum()) / max(spectrum.nullity, 1), 0, 1)
     excess = (between - within) * spectrum.extend(inside, outside)
     noises = [spectrum.dof * (within + part * excess) + SILENT for part in CLUSTER_EFFECTS]
+    if noises[0].max() <= SILENT:  # the targets are rounding error, outside the space
+        return [shape]
     return [replace(shape, noise=noise, weight=1 - SILENT / noises[0]) for noise in noises]
 
 
