@@ -97,14 +97,17 @@ def linear_test(
     return WaldTest(wald, _pvalue(wald, df, dof, robust), df, estimate, std_error, guarantee)
 
 
-def bias_test(refit: Estimates, corrected: Estimates, units: Floats, guarantee: str) -> WaldTest:
+def bias_test(
+    refit: Estimates, corrected: Estimates, rounding: Floats, units: Floats, guarantee: str
+) -> WaldTest:
     """Hausman's test that two fits estimate the same, from the difference of their scores.
 
-    The result also reports the `refit` less the `corrected` estimates, times `units`.
+    A difference with less variance than `rounding` is not tested. The result also reports the
+    `refit` less the `corrected` estimates, times `units`.
     """
     bias, scores = refit.theta - corrected.theta, refit.scores - corrected.scores
     clusters, std_error = len(scores), np.linalg.norm(scores, axis=0)
-    differ = std_error**2 > DEGENERATE * (refit.scores**2).sum(axis=0)
+    differ = std_error**2 > DEGENERATE * (refit.scores**2).sum(axis=0) + rounding
     whiten = _whitener((scores.T @ scores)[np.ix_(differ, differ)], std_error[differ])
     wald, df = float(((whiten @ bias[differ]) ** 2).sum()), len(whiten)
     # The refit has used up some of the residuals' dimensions, and so of the clusters' share.

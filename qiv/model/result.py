@@ -10,6 +10,7 @@ from qiv.common.arrays import Floats, Positions
 from qiv.common.threads import scipy_threads
 from qiv.design import Design
 from qiv.inference import Inference, WaldTest, wald
+from qiv.inference.assemble import rounding_variance
 from qiv.inference.conformal import Forecast
 from qiv.linear.clusters import decorrelate
 from qiv.linear.sample import Sample
@@ -78,7 +79,8 @@ class Result:
         sample, kept = self.weighted, self.kept
         fit = self.correction.blanket or estimate(sample, kept, kept)
         units, guarantee = 1 / self.design.encoding.scale[kept], self.words.bias_guarantee
-        return wald.bias_test(self.refit, fit.estimates, units, guarantee)
+        rounding = rounding_variance(fit.estimates, self.design.y)
+        return wald.bias_test(self.refit, fit.estimates, rounding, units, guarantee)
 
     @cached_property
     def selection_path(self) -> tuple[DantzigPath, list[str]]:
