@@ -91,7 +91,11 @@ class Clustering:
             expected = _less_effects(left, weight, self._taken(variation), mean)
         usable = expected > FITTED_EXACTLY * residuals.share.max() * weight
         spread = np.sqrt(np.where(usable, expected, np.inf))
-        standardised = np.where(usable, score / spread, residuals.variance**0.5)
+        standardised = score / spread
+        if not usable.all():
+            # σ̂ stands in, with a sign that turns with those of y and of the predictor.
+            signs = self.total(variation**3) * np.sum(residuals.values**3)
+            standardised[~usable] = np.copysign(residuals.variance**0.5, signs[~usable])
         scores = standardised * np.sqrt(weight / weight.sum() * unit_variance)
         if sample is not None and _mean_leverage(residuals, sample) > MANY_COLUMNS:
             own = np.divide(left, weight, out=np.ones(len(weight)), where=weight > 0)
