@@ -8,6 +8,7 @@ from scipy import special
 from qiv.blanket.complete import fit_complete, has_room
 from qiv.blanket.result import Blanket, BlanketFit
 from qiv.common.arrays import Floats, Positions
+from qiv.common.names import counted
 from qiv.core.clusters import between_shares
 from qiv.core.joint import fit_joint
 from qiv.core.search import Path, orthonormal, residualise
@@ -89,13 +90,20 @@ def _pooled(sample: Sample, kept: Positions, fixed: Positions, ols: bool) -> Bla
         complete = replace(complete, estimates=rescaled(complete.estimates, sample.scale[kept]))
         if share == 1:
             return complete
+    _check_clusters(sample, kept)
     fit = _joint(sample, kept, fixed)
     estimates = rescaled(fit.estimates, sample.scale[kept])
     if complete is None:
         return replace(fit, estimates=estimates)
     exists = not any(blanket.aliases for blanket in complete.blankets)
+    # An exact sum of more columns than a search can hold shows only in least squares.
+    blankets = tuple(
+        replace(own, aliases=own.aliases or other.aliases)
+        for own, other in zip(fit.blankets, complete.blankets, strict=True)
+    )
     return replace(
         fit,
+        blankets=blankets,
         estimates=_blend(complete.estimates, estimates, share),
         blend=share,
         least_squares=complete.estimates if exists else None,
@@ -114,6 +122,18 @@ def _columns_per_row(sample: Sample, kept: Positions) -> float:
     own = between_shares(sample, np.linalg.qr(sample.X[:, kept])[0]).mean() ** 2
     others = between_shares(sample, sample.X) ** 2
     return max(load, float(own * others.sum() / sample.groups.max()))
+
+
+def _check_clusters(sample: Sample, kept: Positions) -> None:
+    """Refuse cluster-level predictors that leave no residual between the clusters."""
+    if sample.groups is None or not 0 < sample.groups.max() <= len(kept):
+        return
+    if np.allclose(between_shares(sample, sample.X[:, kept]), 1):
+        raise ValueError(
+            f"The kept predictors vary only between {sample.groups.max() + 1:,} clusters, which "
+            f"are too few to estimate {counted(len(kept), 'coefficient')} with standard errors. "
+            "Keep fewer predictors, or give finer clusters."
+        )
 
 
 def _joint(sample: Sample, kept: Positions, fixed: Positions) -> BlanketFit:
