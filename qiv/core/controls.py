@@ -85,8 +85,8 @@ def outcome_controls(
 
     Several signals can mask each other, so the `selected` columns get a first hearing.
     """
-    X, found = sample.X, []
-    y = residualise(sample.y[:, None], space.removed)
+    X, y = sample.X, residualise(sample.y[:, None], space.removed)
+    found: list[int] = []
     for candidates in (selected, None) if len(selected) else (None,):
         basis = np.hstack([space.removed, orthonormal(X[:, held + found], space.removed)])
         left = residualise(y, basis)

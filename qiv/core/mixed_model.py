@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from qiv.common.arrays import Floats, Positions
@@ -110,10 +111,11 @@ def weighted_grams(columns: Floats, weights: Floats) -> Floats:
 
 def cholesky(grams: Floats) -> Floats:
     """Factorise a stack of Gram matrices, even those of a perfect fit."""
-    return np.linalg.cholesky(grams * (1 + JITTER * np.eye(grams.shape[-1])))
+    jittered = grams * (1 + JITTER * np.eye(grams.shape[-1]))
+    return np.asarray(np.linalg.cholesky(jittered), dtype=np.float64)
 
 
-def log_pivots(factors: Floats) -> Floats:
+def log_pivots(factors: NDArray[np.floating]) -> Floats:
     """The log of the sum of squares that the columns before it leave of each column."""
     return 2 * np.log(np.diagonal(factors, axis1=-2, axis2=-1))
 

@@ -71,7 +71,8 @@ def _whole_factors(sample: Sample, kept: Positions) -> tuple[Floats, list[int]]:
     """Remove each factor that passes Pillai's test. Single levels would depend on the reference."""
     X, variables = sample.X, sample.variables
     targets = np.column_stack([X[:, kept], sample.y])
-    removed, indicators = sample.constant[:, None], []
+    removed = sample.constant[:, None]
+    indicators: list[int] = []
     for variable in np.flatnonzero(np.bincount(variables) > 1):
         own = np.setdiff1d(np.flatnonzero(variables == variable), kept)
         own = own[independent(X[:, own], removed)]
