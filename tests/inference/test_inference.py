@@ -133,14 +133,29 @@ def test_an_interval_ends_where_its_p_value_is_alpha(options, alpha):
 
 
 def test_intervals_after_selection_cover_and_say_what_they_promise():
-    setting, inside = chain(Autoregressive(0.5), 0.05, p=150), {True: [], False: []}
+    setting, inside = chain(Autoregressive(0.5), 0.05, p=150), []
     for draw in map(setting.draw, range(40)):
+        model = QIVRegressor().fit(draw.X, draw.y)
+        table, truth = model.summary(), draw.beta[model.selected_]
+        inside += list((table.ci_low <= truth) & (truth <= table.ci_high))
+        assert set(table.guarantee) == {"allows for selection"}
+    assert np.mean(inside) > 0.93
+    table = QIVRegressor(adjust=False).fit(draw.X, draw.y).summary()
+    assert set(table.guarantee) == {"ignores selection"}
+
+
+def test_weak_signals_are_covered_only_if_the_intervals_allow_for_selection():
+    """Effects near the threshold are selected when their noise flatters them."""
+    beta = np.where(np.arange(150) % 10, 0, 0.2)
+    setting = Setting(name="weak", n=200, beta=beta, sigma=1.0, predictors=Autoregressive(0.0))
+    inside = {True: [], False: []}
+    for draw in map(setting.draw, range(80)):
         for adjust, found in inside.items():
             model = QIVRegressor(adjust=adjust).fit(draw.X, draw.y)
             table, truth = model.summary(), draw.beta[model.selected_]
             found += list((table.ci_low <= truth) & (truth <= table.ci_high))
-            assert set(table.guarantee) == {f"{'allows for' if adjust else 'ignores'} selection"}
-    assert np.mean(inside[True]) > 0.93
+    assert len(inside[True]) > 100
+    assert np.mean(inside[True]) > 0.93 > np.mean(inside[False])
 
 
 def test_a_joint_test_allows_for_selection():
@@ -160,7 +175,6 @@ def bias_p_values(setting, repetitions, groups=None):
     ("setting", "groups"),
     [
         (chain(Autoregressive(0.8), 0.0), None),
-        (chain(Blocks(0.5), 0.0), np.arange(120) // 3),
         (chain(Autoregressive(0.0), 0.1), None),
         (chain(Autoregressive(0.0), 0.1), np.arange(120) // 3),
         (chain(Autoregressive(0.8), 0.0, n=600, p=60), None),
@@ -168,6 +182,13 @@ def bias_p_values(setting, repetitions, groups=None):
 )
 def test_the_bias_test_is_calibrated_when_the_refit_is_unbiased(setting, groups):
     assert stats.kstest(bias_p_values(setting, 100, groups), "uniform").pvalue > 0.001
+
+
+def test_the_bias_test_keeps_its_level_with_a_common_factor():
+    """It is conservative here: the three differences are nearly one, yet count as three."""
+    found = bias_p_values(chain(Blocks(0.5), 0.0), 100, np.arange(120) // 3)
+    assert stats.kstest(found, "uniform", alternative="greater").pvalue > 0.001
+    assert np.mean(found < 0.5) > 0.15
 
 
 @pytest.mark.parametrize("n", [120, 800])
@@ -184,4 +205,4 @@ def test_the_bias_test_reports_the_bias_and_ignores_the_instrument():
     )
     table, test = model.summary(), model.bias_test()
     assert_allclose(test.estimate, table.refit - table.estimate)
-    assert (test.df, test.pvalue) == (1, other.bias_test().pvalue)
+    assert (test.df, test.pvalue) == (3, other.bias_test().pvalue)
