@@ -96,9 +96,10 @@ def _pooled(sample: Sample, kept: Positions, fixed: Positions, ols: bool) -> Bla
     if complete is None:
         return replace(fit, estimates=estimates)
     exists = not any(blanket.aliases for blanket in complete.blankets)
-    # An exact sum of more columns than a search can hold shows only in least squares.
+    # An exact sum of more columns than a search can hold shows only in least squares. Several
+    # sums mean rather that the columns outnumber the distinct rows, as in any wide fit.
     blankets = tuple(
-        replace(own, aliases=own.aliases or other.aliases)
+        replace(own, aliases=own.aliases or other.aliases * (len(other.aliases) == 1))
         for own, other in zip(fit.blankets, complete.blankets, strict=True)
     )
     return replace(

@@ -124,6 +124,12 @@ def test_repeated_rows_give_the_fit_to_the_distinct_rows(keep):
     pd.testing.assert_frame_equal(repeated[columns], once[columns], rtol=0.01)
 
 
+def test_more_columns_than_distinct_rows_are_no_exact_sum_to_warn_of():
+    draw = PANELS["subject-level", 60, True].draw()
+    assert QIVRegressor(keep=[0]).fit(draw.X, draw.y, groups=draw.groups).warnings_ == []
+
+
+@pytest.mark.filterwarnings("ignore:Barely identified")
 def test_repeated_rows_without_groups_get_a_note_and_chance_repeats_do_not():
     draw = PANELS["subject-level", 30, True].draw()
     for X, expected in [(draw.X, True), (draw.X[:, :3] > 0, False)]:
@@ -142,7 +148,7 @@ def test_a_factor_that_names_the_clusters_gives_the_fixed_effects_estimate():
 
 
 @pytest.mark.parametrize("keep", [["time"], ["age", "time"]])
-def test_age_and_time_are_told_apart_by_both_strata_together(keep):
+def test_age_and_time_are_told_apart_by_pooling(keep):
     draw = PANELS["both levels", 60, True].draw()
     time = np.tile(np.arange(4.0), 60)
     age = np.random.default_rng(0).normal(50, 5, 60).repeat(4) + time
