@@ -39,7 +39,7 @@ CHANGES: dict[str, tuple[list[Any], tuple[str, ...]]] = {
     "core.clusters.CLUSTER_LEVEL": ([2.0], ("clusters",)),
     "core.treatment.ODDS": ([0.4, 40.0], WIDE),
     "core.treatment.INFORMATION": ([1.0], VERY_WIDE),
-    "core.treatment.BLIND_ODDS": ([1e-12, 0.1], VERY_WIDE),
+    "core.treatment.BLIND_ODDS": ([1e-3], VERY_WIDE),
     "core.treatment.DWARFED": ([np.inf], WIDE),
     "core.outcome.CONFOUNDING": ([0.2], WIDE),
     "core.outcome.BOTH_SPARSE": ([0.0], WIDE),

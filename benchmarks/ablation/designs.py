@@ -35,7 +35,7 @@ def _dense(*description: Any, **traits: Any) -> Callable[[int], Problem]:
 
 
 def sparse(seed: int, n: int, p: int, rho: float, kept: int = 1, unequal: bool = False) -> Problem:
-    """Six signals among autoregressive columns, and no dense part. With 0 `kept`, the fit selects."""
+    """Six signals among autoregressive columns, and no dense part. With 0 `kept`, it selects."""
     rng, beta = stream(seed, "sparse", n, p, kept), np.zeros(p)
     X, signals = Autoregressive(rho).sample(rng, n, p), [0, 2, 5, 8, 11, 14]
     beta[signals] = 0.8, -0.5, 0.4, 0.3, -0.3, 0.2

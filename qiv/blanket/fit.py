@@ -9,7 +9,7 @@ from qiv.blanket.complete import fit_complete, has_room
 from qiv.blanket.result import Blanket, BlanketFit
 from qiv.common.arrays import Floats, Positions
 from qiv.common.names import counted
-from qiv.core.clusters import between_shares
+from qiv.core.clusters import between_shares, cluster_means, row_errors
 from qiv.core.joint import fit_joint
 from qiv.core.search import Path, orthonormal, residualise
 from qiv.linear.independence import independent
@@ -138,6 +138,11 @@ def _check_clusters(sample: Sample, kept: Positions) -> None:
 
 
 def _joint(sample: Sample, kept: Positions, fixed: Positions) -> BlanketFit:
+    if (means := cluster_means(sample)) is not None:
+        fit = _joint(means, kept, fixed)
+        errors = row_errors(sample, means, fit.estimates.loo_residuals)
+        estimates = replace(rescaled(fit.estimates, means.scale[kept]), loo_residuals=errors)
+        return replace(fit, estimates=estimates)
     if sample.weights is None:
         plain, found = sample, fit_joint(sample, kept, fixed)
         estimates = found.estimates
@@ -152,7 +157,7 @@ def _joint(sample: Sample, kept: Positions, fixed: Positions) -> BlanketFit:
             aliases=_aliases(plain, found.space.removed, column, fixed, path),
             small=not path.exhausted,
             dense=bool(widening > WIDENED),
-            blind=found.blind,
+            blind=bool(found.blind and widening <= WIDENED),
         )
         for column, path, widening in zip(kept, found.paths, found.widening, strict=True)
     )
@@ -197,18 +202,21 @@ def _discordant(
     found, within = np.full((2, len(kept)), np.nan), sample.within_clusters()
     if within is None:
         return found
-    varying = independent(within.X[:, kept])
-    if not 0 < len(varying) < within.dof - 1:
-        return found
+    varying = np.flatnonzero(within.X[:, kept].any(axis=0))
     columns = kept[varying]
+    # Columns such as age and time are one and the same within clusters.
+    if not 0 < len(independent(within.X[:, columns])) == len(columns) < within.dof - 1:
+        return found
     ols = ols and has_room(within)
-    other = _pooled(within, columns, fixed[np.isin(fixed, columns)], ols).estimates
+    fit = _pooled(within, columns, fixed[np.isin(fixed, columns)], ols)
+    other = fit.estimates
     dof = np.minimum(pooled.robust_dof[varying], other.robust_dof)
     critical = -special.stdtrit(dof, DISCORD_LEVEL / (2 * len(varying)))
     chance = critical * np.linalg.norm(pooled.scores[:, varying] - other.scores, axis=0)
     # A difference below the standard error is of no account, however certain it is.
     error = np.sqrt(pooled.robust_covariance.diagonal()[varying])
     clear = np.abs(pooled.theta[varying] - other.theta) > np.maximum(chance, error)
+    clear &= [not blanket.aliases for blanket in fit.blankets]
     found[:, varying[clear]] = other.theta[clear], other.robust_covariance.diagonal()[clear] ** 0.5
     return found
 

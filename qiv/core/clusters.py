@@ -10,7 +10,9 @@ import numpy as np
 
 from qiv.common.arrays import Floats
 from qiv.core.shapes import Shape
-from qiv.linear.sample import Sample
+from qiv.linear.effects import nests
+from qiv.linear.independence import SPANNED
+from qiv.linear.sample import Sample, prepare
 from qiv.linear.sandwich import sum_by_cluster
 
 # The parts of the excess variance between clusters that may be a cluster effect. The dense part
@@ -30,29 +32,32 @@ def between_shares(sample: Sample, columns: Floats) -> Floats:
     return np.sum(_between(sample, columns) ** 2, axis=0) / np.where(total > 0, total, 1)
 
 
-def inflation(sample: Sample, targets: Floats, others: Floats, dof: int) -> Floats:
+def inflation(sample: Sample, targets: Floats, others: Floats) -> Floats:
     """How many times the usual R² on the orthogonal `targets` a column gets by chance.
 
     `others` holds the columns' shares between clusters.
     """
-    if not (clusters := _clusters(sample, dof)):
+    if not (clusters := _clusters(sample)):
         return np.ones(1)
-    own = between_shares(sample, targets).mean()
-    variance = own * others / clusters + (1 - own) * (1 - others) / (dof - clusters)
-    return np.maximum(dof * variance, 1)
+    own, part = between_shares(sample, targets).mean(), clusters / sample.dof
+    # Clusters of unequal size count as fewer, by Kish's rule.
+    between = own * others / part * np.mean(_sizes(sample) ** 2)
+    return np.maximum(between + (1 - own) * (1 - others) / (1 - part), 1)
 
 
 def with_cluster_effects(shape: Shape, sample: Sample, targets: Floats) -> list[Shape]:
     """Give a shape each cluster effect that the orthonormal `targets` may have."""
     spectrum = shape.spectrum
-    if not (clusters := _clusters(sample, spectrum.dof)):
+    if not 0 < (clusters := _clusters(sample)) < spectrum.dof:
         return [shape]
     share = between_shares(sample, targets).mean()
     between, within = share / clusters, max(1 - share, 0) / (spectrum.dof - clusters)
     if between <= within:
         return [shape]
-    inside = between_shares(sample, spectrum.basis)
-    outside = np.clip((clusters - inside.sum()) / max(spectrum.nullity, 1), 0, 1)
+    # A cluster effect weighs on a cluster's coordinate in proportion to the cluster's size.
+    inside = _sizes(sample) @ _between(sample, spectrum.basis) ** 2
+    outside = max(clusters - between_shares(sample, spectrum.basis).sum(), 0)
+    outside /= max(spectrum.nullity, 1)
     excess = (between - within) * spectrum.extend(inside, outside)
     noises = [spectrum.dof * (within + part * excess) + SILENT for part in CLUSTER_EFFECTS]
     if noises[0].max() <= SILENT:  # the targets are rounding error, outside the space
@@ -65,12 +70,35 @@ def levels(sample: Sample, W: Floats) -> list[Floats]:
 
     No one cluster effect would suit both.
     """
-    if not _clusters(sample, sample.dof):
+    if not _clusters(sample):
         return [W]
     between = _between(sample, W)
     shares, variates = np.linalg.eigh(between.T @ between)
     parts = (W @ variates[:, side] for side in (shares > CLUSTER_LEVEL, shares <= CLUSTER_LEVEL))
     return [part for part in parts if part.size]
+
+
+def cluster_means(sample: Sample) -> Sample | None:
+    """If no column varies within clusters, return the same regression with a row for each.
+
+    The clusters' sizes become sampling weights. Absorbed effects and a second clustering need the
+    original rows.
+    """
+    if sample.effects or sample.second is not None or not _clusters(sample):
+        return None
+    if (between_shares(sample, sample.X)[sample.X.any(axis=0)] < 1 - SPANNED).any():
+        return None
+    sizes = _sizes(sample)
+    means = _between(sample, np.column_stack([sample.X, sample.y]))
+    means /= np.sqrt(sizes * len(sample.y) / len(sizes))[:, None]
+    collapsed = prepare(means[:, :-1], means[:, -1], sizes, None, sample.variables)
+    return collapsed if np.ptp(sizes) < SPANNED else replace(collapsed, weights=sizes)
+
+
+def row_errors(sample: Sample, means: Sample, errors: Floats) -> Floats:
+    """Turn the `errors` of the cluster `means` into those of the sample's rows."""
+    fitted = (means.y - errors) / (means.constant * np.sqrt(len(errors)))
+    return sample.y - fitted[sample.groups] * sample.constant * np.sqrt(len(sample.y))
 
 
 def _between(sample: Sample, columns: Floats) -> Floats:
@@ -79,7 +107,17 @@ def _between(sample: Sample, columns: Floats) -> Floats:
     return sum_by_cluster(columns, sample.groups, sample.constant) / np.sqrt(mass)[:, None]
 
 
-def _clusters(sample: Sample, dof: int) -> int:
-    """The dimensions between clusters, or 0 if there are none or they leave none within."""
-    between = 0 if sample.groups is None else int(sample.groups.max())
-    return between if between < dof else 0
+def _sizes(sample: Sample) -> Floats:
+    """The clusters' sizes, with mean 1."""
+    mass = sum_by_cluster(sample.constant**2, sample.groups)
+    return mass / mass.mean()
+
+
+def _clusters(sample: Sample) -> int:
+    """The dimensions between clusters that are not absorbed, or 0 if they leave none within."""
+    groups, factors = sample.groups, sample.effects.codes if sample.effects else ()
+    if groups is None or any(nests(codes, groups) for codes in factors):
+        return 0
+    coarser = [int(codes.max()) for codes in factors if nests(groups, codes)]
+    between = int(groups.max()) - max(coarser, default=0)
+    return between if between < sample.dof else 0

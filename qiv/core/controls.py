@@ -73,7 +73,7 @@ def treatment_controls(sample: Sample, space: Space, blocks: list[Positions]) ->
 
 def _rule(sample: Sample, targets: Floats, shares: Floats, dof: int, barred: list[int]) -> Rule:
     """The rule for candidates with these `shares` between clusters. For y none is `barred`."""
-    chance = inflation(sample, targets, shares, dof)
+    chance = inflation(sample, targets, shares)
     room = int(SEARCH_ROWS * (dof / np.mean(chance) - targets.shape[1]))
     return Rule(_level(len(shares)), dof, room, barred, not barred, chance)
 
@@ -146,9 +146,7 @@ def fellow_outcomes(
     ]
     level, held = FALSE_CONTROLS / (k**2 * len(blups) * blocks), np.linalg.qr(controls)[0]
     candidates = residualise(np.hstack(blups), held)
-    chance = inflation(
-        sample, orthonormal(targets, held), between_shares(sample, candidates), dof - k
-    )
+    chance = inflation(sample, orthonormal(targets, held), between_shares(sample, candidates))
     path = forward_search(candidates, targets, held, Rule(level, dof - k, k, (), True, chance))
     return sorted({member % k for member in path.members})
 

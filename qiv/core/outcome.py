@@ -129,7 +129,7 @@ def average(sample: Sample, noise: Noise, nodes: Nodes, H: Floats, Z: Floats, y:
     V = residualise(V, basis).T.reshape(count, m, -1)
     # In clustered rows the noise that V meets is greater than σ² says.
     errors = between_shares(sample, noise.residuals.values[:, None])
-    design_effect = float(inflation(sample, np.linalg.qr(Z)[0], errors, spectrum.dof)[0])
+    design_effect = float(inflation(sample, np.linalg.qr(Z)[0], errors)[0])
     prior_variance = CONFOUNDING * (1 + noise.ratio) / design_effect
     factors = np.linalg.cholesky(V @ V.swapaxes(1, 2) + np.eye(m) / prior_variance)
     inverses = np.linalg.inv(factors)

@@ -86,9 +86,7 @@ def dense_shapes(sample: Sample, without: Positions, removed: Floats, raw: Spect
     The first is that kernel itself. With fewer columns than rows, the power 0 is flat on their
     span, and leads to least squares.
     """
-    live = sample.X.any(axis=0)
-    live[without] = False
-    columns = np.flatnonzero(live)
+    columns = np.setdiff1d(np.flatnonzero(sample.X.any(axis=0)), without)
     shapes = _powers(raw, len(columns), POWERS) + [Shape(raw, 0.0)] * (raw.nullity > 0)
     if whitened := whitened_spectrum(sample.X, columns, removed, raw.dof):
         shapes += _powers(whitened, len(columns), WHITENED_POWERS)
@@ -97,7 +95,7 @@ def dense_shapes(sample: Sample, without: Positions, removed: Floats, raw: Spect
 
 def _powers(spectrum: Spectrum, columns: int, powers: tuple[float, ...]) -> list[Shape]:
     """Uncorrelated columns give the eigenvalues a variance of n / p, and need no power but 1."""
-    variance = spectrum.counts @ (spectrum.profile() - 1) ** 2 / spectrum.dof
+    variance = float(spectrum.counts @ (spectrum.profile() - 1) ** 2) / spectrum.dof
     correlated = 1 - spectrum.dof / max(columns * variance, spectrum.dof)
     distinct = {round(float(power**correlated), 1) for power in powers}
     return [Shape(spectrum, power) for power in sorted(distinct)]

@@ -40,7 +40,7 @@ ODDS = 4.0
 # Only that spread tells V from W, and the information is n times it. Below this much, the data can
 # hardly refute a dense part, and every interval would be too wide to use. So the odds fade, down to
 # `BLIND_ODDS` times their value at half as much, and the fit says so.
-INFORMATION, BLIND_ODDS = 20.0, 0.0025
+INFORMATION, BLIND_ODDS = 20.0, 1e-7
 # The Gauss-Hermite rule that integrates over a ratio, through the quantiles of its posterior.
 QUANTILES, QUANTILE_WEIGHTS = special.ndtr(np.sqrt(3) * np.arange(-1, 2)), np.array([1, 4, 1]) / 6
 # A rank whose log odds are this far behind the best of its shape is left out.

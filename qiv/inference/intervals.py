@@ -4,8 +4,9 @@ A value is rejected when the chance of an error as large as its distance from th
 that side's share of α. By default the chance is a tail of t and the share is one half. Selection
 raises the chance on the side that faces zero, since a selector keeps estimates that err away from
 it. That side takes the better of two bounds: a conditional one, from the truncated normal (Lee,
-Sun, Sun and Taylor), and the false coverage rate's (Benjamini and Yekutieli). A `Hint` moves the
-shares, which gives a FAB interval (Pratt; Yu and Hoff): shorter on average, at the same level.
+Sun, Sun and Taylor), and the false coverage rate's (Benjamini and Yekutieli). Only models that
+qiv 0.2 or earlier stored have mixtures, or a `Hint`. That moves the shares, which gives a FAB
+interval (Pratt; Yu and Hoff).
 """
 
 from dataclasses import dataclass, replace

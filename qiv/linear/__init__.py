@@ -1,1 +1,1 @@
-"""Linear algebra that the stages share: least squares, sandwich errors and the spectrum of X."""
+"""Linear algebra that the stages share: least squares, fixed effects and sandwich errors."""

@@ -105,6 +105,6 @@ def test_chance_correlations_of_cluster_level_columns_count_clusters_and_not_row
     X = rng.normal(size=(30, 4001))[groups]
     sample = sample_of(X, X[:, 0], groups=groups)
     target, others = sample.X[:, :1] / np.sqrt(150), sample.X[:, 1:]
-    found = inflation(sample, target, between_shares(sample, others), sample.dof)
+    found = inflation(sample, target, between_shares(sample, others))
     assert_allclose(found, 149 / 29)
     assert np.mean((target.T @ others) ** 2 / 150) * 149 == pytest.approx(149 / 29, rel=0.07)
