@@ -80,22 +80,25 @@ class Shape:
         return self.spectrum.restore((coordinates.T * np.sqrt(self.noise)).T)
 
 
-def dense_shapes(sample: Sample, without: Positions, removed: Floats, raw: Spectrum) -> list[Shape]:
+def dense_shapes(
+    sample: Sample, without: Positions, removed: Floats, raw: Spectrum, inflation: float = 1.0
+) -> list[Shape]:
     """Return the shapes for the columns other than `without`, whose kernel is `raw`.
 
     The first is that kernel itself. With fewer columns than rows, the power 0 is flat on their
-    span, and leads to least squares.
+    span, and leads to least squares. Clusters multiply the columns' chance R² by `inflation`.
     """
     columns = np.setdiff1d(np.flatnonzero(sample.X.any(axis=0)), without)
-    shapes = _powers(raw, len(columns), POWERS) + [Shape(raw, 0.0)] * (raw.nullity > 0)
-    if whitened := whitened_spectrum(sample.X, columns, removed, raw.dof):
-        shapes += _powers(whitened, len(columns), WHITENED_POWERS)
+    # Uncorrelated columns give the eigenvalues this variance, and need no power but 1.
+    by_chance = raw.dof / max(len(columns), 1) + inflation - 1
+    shapes = _powers(raw, by_chance, POWERS) + [Shape(raw, 0.0)] * (raw.nullity > 0)
+    if whitened := whitened_spectrum(sample.X, columns, removed, raw.dof, inflation):
+        shapes += _powers(whitened, by_chance, WHITENED_POWERS)
     return shapes
 
 
-def _powers(spectrum: Spectrum, columns: int, powers: tuple[float, ...]) -> list[Shape]:
-    """Uncorrelated columns give the eigenvalues a variance of n / p, and need no power but 1."""
+def _powers(spectrum: Spectrum, by_chance: float, powers: tuple[float, ...]) -> list[Shape]:
     variance = float(spectrum.counts @ (spectrum.profile() - 1) ** 2) / spectrum.dof
-    correlated = 1 - spectrum.dof / max(columns * variance, spectrum.dof)
+    correlated = 1 - by_chance / max(variance, by_chance)
     distinct = {round(float(power**correlated), 1) for power in powers}
     return [Shape(spectrum, power) for power in sorted(distinct)]

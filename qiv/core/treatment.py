@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from qiv.common.arrays import Floats, Positions
-from qiv.core.clusters import levels
+from qiv.core.clusters import between_shares, inflation, levels
 from qiv.core.controls import Choice, fellow_outcomes, standing_controls
 from qiv.core.mixed_model import (
     RATIOS,
@@ -86,12 +86,13 @@ def treatment_models(
     nor may an alias.
     """
     X, y = sample.X, residualise(sample.y, space.removed)
+    chance = float(inflation(sample, X, between_shares(sample, X).mean(keepdims=True))[0])
 
     def shapes_without(positions: list[int]) -> list[Shape]:
         without, raw = np.union1d(kept, np.array(positions, dtype=np.intp)), space.spectrum
         if len(without) > len(kept):
             raw = kernel_without(sample, without, space.removed)
-        return dense_shapes(sample, without, space.removed, raw)
+        return dense_shapes(sample, without, space.removed, raw, chance)
 
     def equations(block: Positions, path: Path, fellows: list[int]) -> list[Equations]:
         W = orthonormal(X[:, [*block, *fellows]], space.removed)

@@ -20,16 +20,18 @@ FALSE_LINKS = 0.01
 PAIRS, NARROWEST = 4_000_000, 100
 
 
-def whitened_spectrum(X: Floats, columns: Positions, removed: Floats, dof: int) -> Spectrum | None:
+def whitened_spectrum(
+    X: Floats, columns: Positions, removed: Floats, dof: int, inflation: float = 1.0
+) -> Spectrum | None:
     """Whiten what the orthonormal `removed` leaves of the `columns`, and decompose their kernel.
 
     Return None if that would change nothing: only the intercept is removed, and the links between
-    the columns are as few as chance gives.
+    the columns are as few as chance gives, which is `inflation` times as much R² as usual.
     """
     if len(columns) < 2:
         return None
     width = min(max(PAIRS // len(columns), NARROWEST), len(columns))
-    critical = critical_r2(2 * FALSE_LINKS / width, 1, dof)
+    critical = inflation * critical_r2(2 * FALSE_LINKS / width, 1, dof)
 
     @lru_cache(1)
     def panel(start: int) -> Floats:

@@ -14,6 +14,12 @@ BLIND = (
     "There are too few rows to test well for confounding that is spread thinly over very many "
     "columns. Unless it is plain, the intervals assume that there is none."
 )
+# From so many named predictors on, the search among their directions costs much power.
+MANY_NAMED = 4
+DILUTED = (
+    "With many named predictors, thinly spread confounding of just one of them is harder to find, "
+    "and is assumed absent unless it is plain. For the safest interval, name that one alone."
+)
 
 
 def instruments(fit: BlanketFit, kept: Sequence[int], encoding: Encoding) -> list[str]:

@@ -82,6 +82,9 @@ def describe(
             assumption = INSTRUMENTS["ols"].assumption
         elif any(own.blind for own in fit.blankets):
             assumption += f" {blanket_words.BLIND}"
+        elif design.keep is not None and len(kept) >= blanket_words.MANY_NAMED:
+            assumption += f" {blanket_words.DILUTED}"
+            notes += (blanket_words.DILUTED,)
     if least_squares is not None:
         found = blanket_words.with_errors(names, least_squares.estimate, least_squares.std_error)
         notes += (f"Least squares on all columns (instrument='ols') gives {found}.",)

@@ -145,3 +145,12 @@ def test_a_very_long_interval_is_explained_in_its_row():
     reach = np.maximum(table.ci_high - table.estimate, table.estimate - table.ci_low)
     assert (table.guarantee.str.contains("few rows") >= (reach > 10 * table.std_error)).all()
     assert "few rows" in table.guarantee["x150"] and "few rows" not in table.guarantee["x3"]
+
+
+@pytest.mark.parametrize(("named", "columns", "said"), [(4, 150, 1), (3, 150, 0), (4, 20, 0)])
+def test_many_named_predictors_are_said_to_hide_faint_confounding(named, columns, said):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(150, columns))
+    model = QIVRegressor(keep=list(range(named))).fit(X, X[:, 0] + rng.normal(size=150))
+    notes = [note for note in model.notes_ if "name that one alone" in note]
+    assert len(notes) == said == model.guarantee_.count("name that one alone")
