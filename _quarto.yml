@@ -42,6 +42,7 @@ book:
     - chapters/command-line.qmd
     - chapters/input.qmd
     - chapters/reproduce.qmd
+    - chapters/upgrading.qmd
     # Last, because Typst prints the bibliography at the very end.
     - chapters/references.qmd
 
