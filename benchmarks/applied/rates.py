@@ -54,10 +54,10 @@ def coverage(folder: Path) -> pd.DataFrame:
         for columns, dense in SHAPES
         if dense or not structure.prevalence
     ]
-    return pd.DataFrame(each(folder, coverage_cell, tasks))
+    return pd.DataFrame(each(folder, coverage_cell, tasks, jobs=-1))
 
 
 def selected(folder: Path) -> pd.DataFrame:
     """The kept predictors are selected."""
     tasks = [(name, *SHAPES[1], True, SELECTED_DRAWS) for name in STRUCTURES]
-    return pd.DataFrame(each(folder, coverage_cell, tasks))
+    return pd.DataFrame(each(folder, coverage_cell, tasks, jobs=-1))

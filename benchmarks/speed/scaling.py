@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.measure import Row, problem, shape, timed
 from qiv import QIVRegressor, QIVWarning
-from qiv.model.options import INSTRUMENTS
+from qiv.model.options import PAPERS
 from qiv.partially_linear import fit_partially_linear
 from qiv.partially_linear.smoothers import kernel_smoother
 
@@ -81,7 +81,7 @@ def growth_rows() -> Iterator[Row]:
 def memory_rows() -> Iterator[Row]:
     """Measure a fit with selection and its summary, with each instrument."""
     for n, p in MEMORY_SHAPES:
-        for instrument in INSTRUMENTS:
+        for instrument in ("blanket", *PAPERS):
             _, extra, kept = afresh(n, p, instrument=instrument)
             size, note = 8 * n * p / 1e6, f"{kept} kept"
             yield Row(instrument, shape(n, p), "the size of X", extra, size, "MB", 2, note)

@@ -17,8 +17,8 @@ HEAVIEST = 64
 # Among this many clusters, if the columns could take at most this share of the variance, the rows'
 # own leverages stand in for their clusters'. That saves a pass over X for each coefficient.
 MANY_CLUSTERS, SLIGHT_LEVERAGE = 10_000, 0.02
-# HC2 is left as other packages give it, unless the mean leverage is above this. Even then a bias
-# of this ratio is let stand, which costs under 0.6 points of coverage.
+# HC2 is left as other packages give it, unless sampling weights are unequal or the mean leverage is
+# above this. Even then a bias of this ratio is let stand, which costs under 0.6 points of coverage.
 MANY_COLUMNS, TOLERATED_BIAS = 0.2, 1.05
 # A residual that keeps less than this of its row's own noise says too little to scale up further.
 LEAST_OWN_SHARE = 0.4
@@ -97,7 +97,9 @@ class Clustering:
             signs = self.total(variation**3) * np.sum(residuals.values**3)
             standardised[~usable] = np.copysign(residuals.variance**0.5, signs[~usable])
         scores = standardised * np.sqrt(weight / weight.sum() * unit_variance)
-        if sample is not None and _mean_leverage(residuals, sample) > MANY_COLUMNS:
+        if sample is not None and (
+            sample.design_effect > TOLERATED_BIAS or residuals.share.mean() < 1 - MANY_COLUMNS
+        ):
             own = np.divide(left, weight, out=np.ones(len(weight)), where=weight > 0)
             weight = weight if sample.weights is None else self.total(squares * sample.weights)
             ratio = scores @ scores / (residuals.variance * unit_variance or np.inf)
@@ -163,12 +165,6 @@ class Clustering:
         )
         by_level = sparse.csr_array((values, (place, levels)))
         return (by_level @ by_level.T).toarray() - np.outer(mean, mean)
-
-
-def _mean_leverage(residuals: Residuals, sample: Sample) -> float:
-    """Each row counts by its part in a variance, which is the square of its sampling weight."""
-    parts = None if sample.weights is None else sample.weights**2
-    return 1 - float(np.average(residuals.share, weights=parts))
 
 
 def _less_effects(left: Floats, whole: Floats | float, taken: list[Floats], mean: Floats) -> Floats:
