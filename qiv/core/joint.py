@@ -87,7 +87,9 @@ def fit_joint(
         own_paths = [path if j in places else old for j, old in enumerate(own_paths)]
 
     blind = any(each.blind for each in nodes)
-    estimates = _estimates(sample, noise, theta, weights, variation)
+    # Where V is all but the predictor itself, the prior and not the data holds the weights down.
+    left = np.minimum(1 / np.sum(weights**2, axis=0) / len(y), 1 / widening.clip(min=1))
+    estimates = _estimates(sample, noise, theta, left, variation)
     return JointFit(estimates, space, own_paths, predictors, widening, blind, noise.ratio)
 
 
@@ -119,7 +121,7 @@ def _variation(found: Average, noise: Noise, H: Floats) -> Floats:
 
 
 def _estimates(
-    sample: Sample, noise: Noise, theta: Floats, weights: Floats, variation: Floats
+    sample: Sample, noise: Noise, theta: Floats, left: Floats, variation: Floats
 ) -> Estimates:
     residuals = noise.residuals
     robust = sandwich(((each, float(each @ each), residuals) for each in variation.T), sample)
@@ -129,7 +131,7 @@ def _estimates(
         robust_dof=robust.dof,
         classical=residuals.variance * variation.T @ variation,
         classical_dof=np.full(len(theta), float(residuals.dof)),
-        variation_left=np.minimum(1 / np.sum(weights**2, axis=0) / len(weights), 1),
+        variation_left=left,
         loo_residuals=residuals.leave_one_out(sample),
         crossed=robust.crossed,
     )

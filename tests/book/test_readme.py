@@ -37,7 +37,12 @@ def test_the_links_lead_somewhere():
 
 
 @pytest.mark.parametrize(
-    ("start", "study"), [("Coverage under", "confounding"), ("Coverage on panels", "panels")]
+    ("start", "study"),
+    [
+        ("Coverage with fixed", "fixed, held out"),
+        ("Coverage under", "confounding"),
+        ("Coverage on panels", "panels"),
+    ],
 )
 def test_the_coverages(start, study):
     cells = INTERVALS.query("study == @study and estimator == 'blanket' and metric == 'coverage'")
@@ -77,3 +82,10 @@ def test_prediction_and_speed():
         f"takes {wide:.0f} seconds",
     ):
         assert claim in README
+
+
+@pytest.mark.parametrize("study", ["fixed", "fixed, held out"])
+def test_the_default_keeps_its_level_under_fixed_coefficients(study):
+    cells = INTERVALS.query("study == @study and estimator == 'blanket' and metric == 'coverage'")
+    assert (cells["count"] == 400).all()
+    assert cells["mean"].mean() >= 0.94 and cells["mean"].min() >= 0.88
