@@ -87,11 +87,12 @@ def _discord(fit: BlanketFit, names: Sequence[str], scale: Floats) -> tuple[str,
     if fit.within is None or not any(own.discordant for own in fit.blankets):
         return ()
     differ = [own.discordant for own in fit.blankets]
-    found = with_errors(list(compress(names, differ)), *(fit.within / scale)[:, differ])
+    names = list(compress(names, differ))
+    found = with_errors(names, *(fit.within / scale)[:, differ])
     return (
-        "The effect differs within and between clusters, so the clusters may confound it. The "
-        f"table pools the two. Comparing rows within clusters only gives {found}. For that "
-        "estimate, absorb the cluster's column (absorb, --absorb).",
+        f"The effect of {listing(names)} differs within and between clusters, so the clusters may "
+        "confound it. The table pools the two. Comparing rows within clusters only gives "
+        f"{found}. For that estimate, absorb the cluster's column (absorb, --absorb).",
     )
 
 

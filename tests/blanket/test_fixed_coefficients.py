@@ -62,6 +62,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.filterwarnings("ignore:Barely identified")
 def test_dense_confounding_is_removed(design):
     rows = []
     for rng, U, cause in draws(*DESIGNS[design]):

@@ -116,6 +116,7 @@ def test_one_level_of_a_factor_is_still_compared_with_the_reference():
     assert abs(row.estimate - oracle.params["firm_f2"]) < oracle.bse["firm_f2"]
 
 
+@pytest.mark.filterwarnings("ignore:Barely identified")
 def test_an_index_of_very_many_columns_is_reported_as_not_identified():
     rng = np.random.default_rng(0)
     U = rng.normal(size=(150, 100))
