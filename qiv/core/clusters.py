@@ -55,9 +55,9 @@ def with_cluster_effects(shape: Shape, sample: Sample, targets: Floats) -> list[
     if between <= within:
         return [shape]
     # A cluster effect weighs on a cluster's coordinate in proportion to the cluster's size.
-    inside = _sizes(sample) @ _between(sample, spectrum.basis) ** 2
-    outside = max(clusters - between_shares(sample, spectrum.basis).sum(), 0)
-    outside /= max(spectrum.nullity, 1)
+    squares = _between(sample, spectrum.basis) ** 2
+    inside = _sizes(sample) @ squares
+    outside = max(clusters - squares.sum(), 0) / max(spectrum.nullity, 1)
     excess = (between - within) * spectrum.extend(inside, outside)
     noises = [spectrum.dof * (within + part * excess) + SILENT for part in CLUSTER_EFFECTS]
     if noises[0].max() <= SILENT:  # the targets are rounding error, outside the space
@@ -115,9 +115,9 @@ def _sizes(sample: Sample) -> Floats:
 
 def _clusters(sample: Sample) -> int:
     """The dimensions between clusters that are not absorbed, or 0 if they leave none within."""
-    groups, factors = sample.groups, sample.effects.codes if sample.effects else ()
-    if groups is None or any(nests(codes, groups) for codes in factors):
+    groups = sample.groups
+    if groups is None or not sample.has_cluster_means:
         return 0
-    coarser = [int(codes.max()) for codes in factors if nests(groups, codes)]
+    coarser = [int(codes.max()) for codes in sample.factors if nests(groups, codes)]
     between = int(groups.max()) - max(coarser, default=0)
     return between if between < sample.dof else 0

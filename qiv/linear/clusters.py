@@ -45,12 +45,10 @@ class Strata:
     def of(cls, sample: Sample) -> "Strata | None":
         """Split the sample, unless it has no clusters or they have nothing between them."""
         groups = sample.groups
-        if groups is None or groups.max() + 1 == len(groups):
+        if groups is None or not sample.has_cluster_means:
             return None
         mass = sum_by_cluster(sample.constant**2, groups)
         unit = sample.constant / np.sqrt(mass)[groups]
-        if sample.effects and any(nests(codes, groups) for codes in sample.effects.codes):
-            return None
         X, y = (sum_by_cluster(values, groups, unit) for values in (sample.X, sample.y))
         X[:, np.einsum("ij,ij->j", X, X) < SPANNED * len(groups)] = 0
         return cls(sample, groups, mass, unit, X, y)
@@ -99,8 +97,7 @@ class Strata:
         """Spread each cluster's mean over its rows so that it counts once, if only means inform."""
         sample, groups = self.sample, self.groups
         first = np.unique(groups, return_index=True)[1]
-        absorbed = sample.effects.codes if sample.effects else ()
-        coarser = tuple(codes[first] for codes in absorbed if nests(groups, codes))
+        coarser = tuple(codes[first] for codes in sample.factors if nests(groups, codes))
         root, weights = np.sqrt(self.mass * len(groups)), self.mass / self.sizes
         means = prepare(self.X / root[:, None], self.y / root, weights, factors=coarser)
         spread = self.unit * np.sqrt(len(groups) / len(self.mass))

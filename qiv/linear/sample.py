@@ -73,20 +73,30 @@ class Sample:
         """The dimension of the space in which `X` and `y` lie."""
         return len(self.y) - 1 - self.absorbed
 
+    @property
+    def factors(self) -> tuple[Positions, ...]:
+        """The codes of each absorbed factor."""
+        return self.effects.codes if self.effects else ()
+
+    @property
+    def has_cluster_means(self) -> bool:
+        """False without clusters, if each is one row, or if absorbed effects take their means."""
+        groups = self.groups
+        if groups is None or groups.max() + 1 == len(groups):
+            return False
+        return not any(nests(codes, groups) for codes in self.factors)
+
     def without_weights(self) -> "Sample":
         """Undo the sampling weights. `scale` is then relative to this sample's columns."""
         assert self.weights is not None
-        factors = self.effects.codes if self.effects else ()
-        return self._prepared_again(self.constant**2 / self.weights, factors)
+        return self._prepared_again(self.constant**2 / self.weights, self.factors)
 
     def within_clusters(self) -> "Sample | None":
         """Absorb the clusters too. Return None if that would change nothing, or leave nothing."""
-        groups, factors = self.groups, self.effects.codes if self.effects else ()
-        if groups is None or groups.max() + 1 == len(groups):
+        groups = self.groups
+        if groups is None or not self.has_cluster_means:
             return None
-        if any(nests(codes, groups) for codes in factors):
-            return None
-        crossed = [groups, *(codes for codes in factors if not nests(groups, codes))]
+        crossed = [groups, *(codes for codes in self.factors if not nests(groups, codes))]
         crossed.sort(key=np.max, reverse=True)
         within = self._prepared_again(self.constant**2, tuple(crossed))
         return replace(within, scale=self.scale * within.scale, weights=self.weights)
