@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.settings import real_predictors
+from qiv.paper.simulation.setting import Draw, stream
 from qiv.simulation import Autoregressive, Factors, Setting
-from qiv.simulation.setting import Draw, stream
 
 SHAPES = ((300, 200), (200, 400), (200, 1000))
 SIMULATED, REAL = ("independent", "AR(0.7)", "factors"), ("permeability_qsar", "meats")

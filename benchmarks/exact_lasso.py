@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 from sklearn.linear_model import lasso_path
 
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
 
 # A path whose last point misses its optimality condition by more than this share is not used.
 TOLERANCE = 1e-5

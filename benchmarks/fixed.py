@@ -8,10 +8,9 @@ from itertools import cycle, product
 import numpy as np
 
 from benchmarks.settings import real_predictors
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
+from qiv.paper.simulation.setting import Draw, Predictors, stream
 from qiv.simulation import Autoregressive, Blocks, Factors, Setting
-from qiv.simulation.predictors import Predictors
-from qiv.simulation.setting import Draw, stream
 
 
 @dataclass(frozen=True)

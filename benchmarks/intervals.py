@@ -18,10 +18,10 @@ from benchmarks import settings as designs
 from benchmarks.resume import only_option, run_studies
 from benchmarks.store import DATA
 from qiv import QIVRegressor
+from qiv.paper.simulation.experiments import least_squares
+from qiv.paper.simulation.runner import Estimator
 from qiv.simulation import Draw, Estimate, Setting, coverage_grid, run
 from qiv.simulation.paper import experiments
-from qiv.simulation.paper.estimators import least_squares
-from qiv.simulation.runner import Estimator
 
 
 def _fit(draw: Draw, **options: object) -> QIVRegressor:

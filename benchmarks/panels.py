@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 from scipy import special
 
+from qiv.paper.simulation.setting import Draw, stream
 from qiv.simulation import Estimate, Setting
-from qiv.simulation.setting import Draw, stream
 
 COLUMNS = 100
 KINDS = ("firm effects", "subject-level", "both levels", "repeated rows")

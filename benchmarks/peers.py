@@ -20,7 +20,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, LassoCV
 
 from benchmarks.exact_lasso import exact_path
-from qiv.common.arrays import Floats, Positions
+from qiv.core.linalg import Floats, Positions
 
 
 @contextmanager

@@ -20,9 +20,9 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks.resume import each, only_option, run_studies
 from benchmarks.tables import TABLES, load
 from qiv import QIVRegressor
-from qiv.common.arrays import Floats, Positions
-from qiv.design import build_design
+from qiv.core.linalg import Floats, Positions
 from qiv.discovery import sample_posterior
+from qiv.inputs.build import build_design
 from qiv.simulation import Draw, Estimate, coverage_grid, run
 
 TEST_ROWS = 100

@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.store import DATA
-from qiv.common.arrays import Floats, Positions
-from qiv.design import build_design
+from qiv.core.linalg import Floats, Positions
+from qiv.inputs.build import build_design
+from qiv.paper.simulation.setting import SIGNALS, Draw, Predictors, paper_tail, stream
 from qiv.simulation import Autoregressive, Blocks, Factors, Setting, coverage_grid
-from qiv.simulation.grid import SIGNALS, paper_tail
-from qiv.simulation.predictors import Predictors
-from qiv.simulation.setting import Draw, stream
 
 REAL = ("diabetes", "meats", "permeability_qsar")
 CLUSTER_SIZE = 5

@@ -14,9 +14,9 @@ from tempfile import TemporaryDirectory
 import click
 import pandas as pd
 
+from qiv.paper.simulation.reproduction import write_table
 from qiv.simulation import Draw, Estimate, Setting, run
 from qiv.simulation.paper import ESTIMATORS, experiments, reproduce
-from qiv.simulation.paper.reproduction import write_table
 
 STORE = Path(__file__).parents[1] / "data" / "simulations"
 TAILS = 20

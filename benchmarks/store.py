@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from qiv.simulation.checkpoint import versions
+from qiv.paper.simulation.checkpoint import versions
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
 
 
 class Table(NamedTuple):

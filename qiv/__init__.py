@@ -3,15 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from qiv import released
+from qiv import _compat
 from qiv.errors import NotIdentifiedError, QIVWarning
 
 if TYPE_CHECKING:
-    from qiv.model.comparison import compare
-    from qiv.model.estimator import QIVRegressor
-    from qiv.model.formula import fit
-    from qiv.selection import dantzig, dantzig_path
-    from qiv.table import read_table
+    from qiv.estimator import QIVRegressor
+    from qiv.formula import fit
+    from qiv.inputs.files.read import read_table
+    from qiv.outputs.comparison import compare
+    from qiv.paper.selection.path import dantzig_path
+    from qiv.paper.selection.solver import dantzig
 
 __version__ = "0.3.0"
 __all__ = [
@@ -27,22 +28,22 @@ __all__ = [
 
 # Loaded on first use, so that `qiv --help` imports no numerical library.
 _HOMES = {
-    "QIVRegressor": "model.estimator",
-    "compare": "model.comparison",
+    "QIVRegressor": "estimator",
+    "compare": "outputs.comparison",
     "dantzig": "selection",
     "dantzig_path": "selection",
-    "fit": "model.formula",
-    "read_table": "table",
+    "fit": "formula",
+    "read_table": "inputs.files.read",
 }
-_MODULES = ("blanket", "partially_linear", "plots", "remodel", "selection", "simulation")
+_MODULES = ("inference", "partially_linear", "plots", "remodel", "selection", "simulation")
 
-released.forward()
+_compat.forward()
 
 
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"qiv.{_HOMES[name]}"), name)
-    if name in _MODULES or name in released.MOVED:
+    if name in _MODULES or name in _compat.OLD_PATHS:
         return import_module(f"qiv.{name}")
     raise AttributeError(f"module 'qiv' has no attribute {name!r}")
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks import fixed
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
+from qiv.paper.simulation.setting import stream
 from qiv.simulation import Autoregressive, Setting
-from qiv.simulation.setting import stream
 
 
 @dataclass(frozen=True)

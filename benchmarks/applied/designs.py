@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
 
 RHO, STRONG = 0.5, 4
 # Rows of the population for each row of a survey.

@@ -29,7 +29,9 @@ def run(cell: Cell, repetition: int) -> list[dict[str, Any]]:
     with warnings.catch_warnings(action="ignore", category=QIVWarning):
         groups = model.fit(draw.X, draw.y, **draw.options).discoveries(FDR, candidates=True)
     signals = {f"x{j}": draw.beta[j] for j in draw.signals}
-    rows: list[dict[str, Any]] = [{"kind": "draw", "error": model._result.search.posterior.error}]
+    rows: list[dict[str, Any]] = [
+        {"kind": "draw", "error": model._result.discoveries.posterior.error}
+    ]
     for group in groups.itertuples():
         true, size = not signals.keys().isdisjoint(group.members), len(group.members)
         known = true and size == 1 and "yes" not in cell.noise

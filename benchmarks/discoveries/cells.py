@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.store import DATA
-from qiv.common.arrays import Floats, Positions
-from qiv.design import build_design
+from qiv.core.linalg import Floats, Positions
+from qiv.inputs.build import build_design
+from qiv.paper.simulation.setting import Predictors, stream
 from qiv.simulation import Autoregressive, Factors
-from qiv.simulation.predictors import Predictors
-from qiv.simulation.setting import stream
 
 FDR = 0.1
 CLUSTER_SIZE = 5

@@ -10,7 +10,7 @@ from sklearn.linear_model import lars_path
 
 import qiv
 from benchmarks.speed.measure import Row, problem, shape, timed
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
 
 Rival = Callable[[Floats, Floats, float], Floats]
 

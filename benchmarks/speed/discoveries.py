@@ -13,7 +13,7 @@ import pandas as pd
 from benchmarks.speed.measure import Row, problem, shape, timed
 from benchmarks.store import DATA
 from qiv import QIVRegressor
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
 
 GENOTYPES = DATA / "genotypes.csv.gz"
 SUSIE = """

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.measure import Row, problem, shape, side_by_side, timed
 from qiv import QIVRegressor
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
 
 WIDE, MEDIUM = (1000, 100_000), (900, 10_000)
 

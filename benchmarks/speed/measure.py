@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qiv.common.arrays import Floats
+from qiv.core.linalg import Floats
 
 Result = TypeVar("Result")
 

@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.measure import Row, problem, shape, timed
 from qiv import QIVRegressor, QIVWarning
-from qiv.model.options import PAPERS
+from qiv.inputs.options import PAPERS
+from qiv.paper.smoothers import kernel_smoother
 from qiv.partially_linear import fit_partially_linear
-from qiv.partially_linear.smoothers import kernel_smoother
 
 # Ten times the rows, columns or clusters may take this many times the time and the memory.
 TENFOLD = 12

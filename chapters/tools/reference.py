@@ -15,8 +15,8 @@ from docstring_parser import numpydoc
 from docstring_parser.common import Docstring, DocstringExample, DocstringMeta
 
 from chapters.tools import CHAPTERS, book
-from qiv.cli import main
 from qiv.inference import WaldTest
+from qiv.outputs.cli import main
 
 # The modules whose `__all__` is public, in reading order.
 MODULES = (

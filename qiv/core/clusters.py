@@ -8,12 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiv.common.arrays import Floats
+from qiv.core.fixed_effects import nests
+from qiv.core.linalg import SPANNED, Floats
+from qiv.core.sample import Sample, prepare
 from qiv.core.shapes import Shape
-from qiv.linear.effects import nests
-from qiv.linear.independence import SPANNED
-from qiv.linear.sample import Sample, prepare
-from qiv.linear.sandwich import sum_by_cluster
 
 # The parts of the excess variance between clusters that may be a cluster effect. The dense part
 # has to explain the rest.
@@ -32,14 +30,14 @@ def between_shares(sample: Sample, columns: Floats) -> Floats:
     return np.sum(_between(sample, columns) ** 2, axis=0) / np.where(total > 0, total, 1)
 
 
-def inflation(sample: Sample, targets: Floats, others: Floats) -> Floats:
-    """How many times the usual R² on the orthogonal `targets` a column gets by chance.
+def inflation(sample: Sample, own: float, others: Floats) -> Floats:
+    """The design effect of an R²: how many times the usual value it has by chance.
 
-    `others` holds the columns' shares between clusters.
+    The response has its `own` share between clusters, and the columns have the shares `others`.
     """
     if not (clusters := _clusters(sample)):
         return np.ones(1)
-    own, part = between_shares(sample, targets).mean(), clusters / sample.dof
+    part = clusters / sample.dof
     # Clusters of unequal size count as fewer, by Kish's rule.
     between = own * others / part * np.mean(_sizes(sample) ** 2)
     return np.maximum(between + (1 - own) * (1 - others) / (1 - part), 1)
@@ -51,7 +49,8 @@ def with_cluster_effects(shape: Shape, sample: Sample, targets: Floats) -> list[
     if not 0 < (clusters := _clusters(sample)) < spectrum.dof:
         return [shape]
     share = between_shares(sample, targets).mean()
-    between, within = share / clusters, max(1 - share, 0) / (spectrum.dof - clusters)
+    between = share / clusters
+    within = max(1 - share, 0) / (spectrum.dof - clusters)
     if between <= within:
         return [shape]
     # A cluster effect weighs on a cluster's coordinate in proportion to the cluster's size.
@@ -65,7 +64,7 @@ def with_cluster_effects(shape: Shape, sample: Sample, targets: Floats) -> list[
     return [replace(shape, noise=noise, weight=1 - SILENT / noises[0]) for noise in noises]
 
 
-def levels(sample: Sample, W: Floats) -> list[Floats]:
+def split_by_level(sample: Sample, W: Floats) -> list[Floats]:
     """Split the span of the orthonormal W into its cluster-level part and the rest.
 
     No one cluster effect would suit both.
@@ -86,12 +85,14 @@ def cluster_means(sample: Sample) -> Sample | None:
     """
     if sample.effects or sample.second is not None or not _clusters(sample):
         return None
-    if (between_shares(sample, sample.X)[sample.X.any(axis=0)] < 1 - SPANNED).any():
+    if (sample.between_shares[sample.varying] < 1 - SPANNED).any():
         return None
     sizes = _sizes(sample)
-    means = _between(sample, np.column_stack([sample.X, sample.y]))
-    means /= np.sqrt(sizes * len(sample.y) / len(sizes))[:, None]
-    collapsed = prepare(means[:, :-1], means[:, -1], sizes, None, sample.variables)
+    root = np.sqrt(sample.cluster_masses * len(sample.y))
+    X = sample.columns.products(sample.cluster_basis) / root[:, None]
+    y = _between(sample, sample.y) / root
+    collapsed = prepare(X, y, sizes, None, sample.variables)
+    collapsed = replace(collapsed, scale=sample.scale * collapsed.scale)
     return collapsed if np.ptp(sizes) < SPANNED else replace(collapsed, weights=sizes)
 
 
@@ -103,14 +104,12 @@ def row_errors(sample: Sample, means: Sample, errors: Floats) -> Floats:
 
 def _between(sample: Sample, columns: Floats) -> Floats:
     """The coordinates of the columns along the clusters' indicators."""
-    mass = sum_by_cluster(sample.constant**2, sample.groups)
-    return sum_by_cluster(columns, sample.groups, sample.constant) / np.sqrt(mass)[:, None]
+    return sample.cluster_basis.T @ columns
 
 
 def _sizes(sample: Sample) -> Floats:
     """The clusters' sizes, with mean 1."""
-    mass = sum_by_cluster(sample.constant**2, sample.groups)
-    return mass / mass.mean()
+    return sample.cluster_masses / sample.cluster_masses.mean()
 
 
 def _clusters(sample: Sample) -> int:

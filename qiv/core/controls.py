@@ -1,16 +1,17 @@
-"""Selected controls: the columns that clearly predict the kept predictors, or y.
+"""Selected controls: the columns that clearly predict the targets, or y.
 
 This is double selection (Belloni, Chernozhukov and Hansen), by forward search. A dense part makes
 some columns look strong by chance. So a column enters an equation only if it stands out from that
 equation's random effect.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qiv.common.arrays import Floats, Positions
 from qiv.core.clusters import between_shares, inflation, with_cluster_effects
+from qiv.core.columns import ArrayColumns, Columns
+from qiv.core.linalg import Floats, Positions, orthonormal, residualise
 from qiv.core.mixed_model import (
     RATIOS,
     cholesky,
@@ -19,18 +20,16 @@ from qiv.core.mixed_model import (
     ratio_posterior,
     weighted_grams,
 )
+from qiv.core.sample import Sample
 from qiv.core.search import (
     Path,
     Rule,
     critical_r2,
     forward_search,
     forward_searches,
-    orthonormal,
-    residualise,
 )
 from qiv.core.shapes import Shape
 from qiv.core.space import Space
-from qiv.linear.sample import Sample
 
 # The expected number of unrelated columns that a search lets in. A false control costs a little
 # precision and a missed one costs bias, so this is looser than a test's usual level.
@@ -47,11 +46,11 @@ ROUNDING = 1e-20
 
 
 @dataclass(frozen=True)
-class Choice:
+class ShapeFit:
     """A `shape` with its cluster effect, and the number `size` of leading controls that it holds.
 
     `evidence` is its penalised log likelihood. Without a dense part, its log likelihood is
-    `handicap` from that of the best choice, so that is never positive. `spread` is that of the
+    `handicap` from that of the best fit, so that is never positive. `spread` is that of the
     eigenvalues, less what the largest cluster effect would mimic.
     """
 
@@ -63,19 +62,13 @@ class Choice:
 
 
 def treatment_controls(sample: Sample, space: Space, blocks: list[Positions]) -> list[Path]:
-    """Search for the columns that predict each block of kept columns."""
-    targets = [orthonormal(sample.X[:, block], space.removed) for block in blocks]
-    shares = between_shares(sample, sample.X)
-    pairs = zip(targets, blocks, strict=True)
-    rules = [_rule(sample, each, shares, space.dof, block.tolist()) for each, block in pairs]
-    return forward_searches(sample.X, targets, space.removed, rules)
-
-
-def _rule(sample: Sample, targets: Floats, shares: Floats, dof: int, barred: list[int]) -> Rule:
-    """The rule for candidates with these `shares` between clusters. For y none is `barred`."""
-    chance = inflation(sample, targets, shares)
-    room = int(SEARCH_ROWS * (dof / np.mean(chance) - targets.shape[1]))
-    return Rule(_level(len(shares)), dof, room, barred, not barred, chance)
+    """Search for the columns that predict each block of targets."""
+    responses = [orthonormal(sample.columns.take(block), space.removed) for block in blocks]
+    rules = [
+        replace(_rule(sample, Z, sample.between_shares, space.dof), barred=block.tolist())
+        for Z, block in zip(responses, blocks, strict=True)
+    ]
+    return forward_searches(sample.columns, responses, space.removed, rules)
 
 
 def outcome_controls(
@@ -85,48 +78,64 @@ def outcome_controls(
 
     Several signals can mask each other, so the `selected` columns get a first hearing.
     """
-    X, y = sample.X, residualise(sample.y[:, None], space.removed)
+    y = residualise(sample.y[:, None], space.removed)
+
+    def search(X: Columns, shares: Floats, held: list[int]) -> list[int]:
+        basis = np.hstack([space.removed, orthonormal(sample.columns.take(held), space.removed)])
+        residuals = residualise(y, basis)
+        if np.sum(residuals**2) <= ROUNDING * (sample.y @ sample.y):
+            return []
+        rule = replace(_rule(sample, residuals, shares, space.dof - len(held)), exact=True)
+        return forward_searches(X, [y], basis, [rule])[0].members
+
     found: list[int] = []
-    for candidates in (selected, None) if len(selected) else (None,):
-        basis = np.hstack([space.removed, orthonormal(X[:, held + found], space.removed)])
-        left = residualise(y, basis)
-        if np.sum(left**2) <= ROUNDING * (sample.y @ sample.y):
-            break
-        columns = X if candidates is None else X[:, candidates]
-        shares, dof = between_shares(sample, columns), space.dof - len(held + found)
-        members = forward_search(columns, y, basis, _rule(sample, left, shares, dof, [])).members
-        found += members if candidates is None else candidates[members].tolist()
+    if len(selected):
+        first = ArrayColumns(sample.columns.take(selected))
+        found = selected[search(first, sample.between_shares[selected], held)].tolist()
+    found += search(sample.columns, sample.between_shares, held + found)
     if not found:
         return []
-    forced, optional = (residualise(X[:, each], space.removed) for each in (held, found))
-    choices = standing_controls(sample, shapes, forced, optional, y)
-    return found[: max(choices, key=lambda choice: round(choice.evidence, 6)).size]
+    fits = standing_controls(sample, shapes, space.take(sample, held), space.take(sample, found), y)
+    best = max(fits, key=lambda fit: round(fit.evidence, 6))
+    return found[: best.size]
+
+
+def _rule(sample: Sample, responses: Floats, shares: Floats, dof: int) -> Rule:
+    """The rule for candidates that have these `shares` between clusters."""
+    design_effect = inflation(sample, between_shares(sample, responses).mean(), shares)
+    room = int(SEARCH_ROWS * (dof / np.mean(design_effect) - responses.shape[1]))
+    return Rule(_level(len(shares)), dof, room, inflation=design_effect)
 
 
 def standing_controls(
     sample: Sample, shapes: list[Shape], forced: Floats, optional: Floats, targets: Floats
-) -> list[Choice]:
+) -> list[ShapeFit]:
     """For each shape, choose the cluster effect and how many of the `optional` controls to hold."""
     q, dof = targets.shape[1], shapes[0].spectrum.dof - forced.shape[1]
-    critical = critical_r2(_level(sample.X.shape[1]), q, dof)
+    critical = critical_r2(_level(sample.columns.shape[1]), q, dof)
     penalty = -PENALTY * dof * np.log(max(1 - critical, 1e-9))
     first, last = forced.shape[1], forced.shape[1] + optional.shape[1]
     basis, triangle = np.linalg.qr(np.hstack([forced, optional, targets]))
     # The targets keep their parts along the optional controls.
     columns = np.hstack([basis[:, :last], basis[:, first:] @ triangle[first:, last:]])
-    choices = []
+    fits = []
     for shape in shapes:
         variants = with_cluster_effects(shape, sample, basis[:, last:])
         if len(variants) == 1 and not optional.size:
-            choices.append(Choice(variants[0], 0, 0.0, 0.0, shape.spread))
+            fits.append(ShapeFit(variants[0], 0, 0.0, 0.0, shape.spread))
             continue
         found = [_prefix_evidence(each, columns, first, last, penalty) for each in variants]
-        sparse, dense = np.moveaxis(np.array(found), 1, 0)
-        best = np.unravel_index(dense.round(6).argmax(), dense.shape)
-        handicap = sparse[best] - sparse.max() - np.log(len(variants))
-        variant, size = variants[best[0]], int(best[1])
-        choices.append(Choice(variant, size, dense[best], handicap, variants[0].spread))
-    return choices
+        sparse, dense = (np.array(each) for each in zip(*found, strict=True))
+        variant, size = np.unravel_index(dense.round(6).argmax(), dense.shape)
+        fit = ShapeFit(
+            shape=variants[variant],
+            size=int(size),
+            evidence=dense[variant, size],
+            handicap=sparse[variant, size] - sparse.max() - np.log(len(variants)),
+            spread=variants[0].spread,
+        )
+        fits.append(fit)
+    return fits
 
 
 def fellow_outcomes(
@@ -144,11 +153,18 @@ def fellow_outcomes(
         shape.restore((1 - precisions(1.0, shape.eigenvalues))[:, None] * shape.rotate(controls))
         for shape in linear
     ]
-    level, held = FALSE_CONTROLS / (k**2 * len(blups) * blocks), np.linalg.qr(controls)[0]
+    held = np.linalg.qr(controls)[0]
     candidates = residualise(np.hstack(blups), held)
-    chance = inflation(sample, orthonormal(targets, held), between_shares(sample, candidates))
-    path = forward_search(candidates, targets, held, Rule(level, dof - k, k, (), True, chance))
-    return sorted({member % k for member in path.members})
+    control_of = np.tile(np.arange(k), len(blups))
+    own_share = between_shares(sample, orthonormal(targets, held)).mean()
+    rule = Rule(
+        level=FALSE_CONTROLS / (k**2 * len(blups) * blocks),
+        dof=dof - k,
+        room=k,
+        exact=True,
+        inflation=inflation(sample, own_share, between_shares(sample, candidates)),
+    )
+    return np.unique(control_of[forward_search(candidates, targets, held, rule).members]).tolist()
 
 
 def _prefix_evidence(
@@ -159,16 +175,20 @@ def _prefix_evidence(
     Returns their penalised log likelihoods without a dense part, and with one whose ratio is
     common to the targets and integrated out.
     """
-    columns, q = shape.rotate(columns), columns.shape[1] - last
+    q = columns.shape[1] - last
+    columns = shape.rotate(columns)
+    # The first row of weights has no dense part, and the others have the ratios.
     weights = np.vstack([np.ones(len(columns)), shape.precisions[COARSE]])
     factors = cholesky(weighted_grams(columns, weights))
     # Entry j of a target's row of a Cholesky factor is what column j takes from the target.
     taken = np.moveaxis(factors[:, last:, first:], -1, 0)
-    left = np.cumsum((taken[..., :, None] * taken[..., None, :])[::-1], axis=0)[::-1]
+    parts = taken[..., :, None] * taken[..., None, :]
+    # The first j columns leave the parts from j on.
+    residual_grams = np.cumsum(parts[::-1], axis=0)[::-1]
     log_determinants = np.append(shape.log_noise, shape.log_determinants[COARSE])
     log_determinants += log_pivots(factors)[:, :first].sum(axis=1)
     sizes = np.arange(last - first + 1)
-    deviances = q * log_determinants + (shape.dof - first) * _log_determinant(left[sizes])
+    deviances = q * log_determinants + (shape.dof - first) * _log_determinant(residual_grams[sizes])
     deviances += penalty * sizes[:, None]
     return -deviances[:, 0] / 2, ratio_posterior(deviances[:, 1:], RATIOS[COARSE])[0]
 

@@ -7,7 +7,6 @@ gives the restricted likelihood (REML; Patterson and Thompson), generalised leas
 of u and the leave-one-out errors at every variance ratio τ.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from qiv.common.arrays import Floats, Positions
-from qiv.common.threads import scipy_threads
+from qiv.core.linalg import Floats, HatRoot, Positions
+from qiv.core.threads import scipy_threads
 
 # Eigenvalues below this share of the largest are rounding error.
 NEGLIGIBLE = 1e-12
@@ -133,23 +132,23 @@ def restricted_deviance(grams: Floats, log_determinants: Floats, dof: float) -> 
 
 
 def ratio_prior(ratios: Floats) -> Floats:
-    """The chance of each grid point if the dense part's share τ / (1 + τ) is uniform."""
+    """The probability of each grid point if the dense part's share τ / (1 + τ) is uniform."""
     between = np.sqrt(ratios[1:] * ratios[:-1])
     return np.diff([0, *(between / (1 + between)), 1])
 
 
 def ratio_posterior(deviances: Floats, ratios: Floats) -> tuple[Floats, Floats]:
-    """Return the log marginal likelihood, and the chance of each τ along the last axis."""
+    """Return the log marginal likelihood, and the probability of each τ along the last axis."""
     log_joint = np.log(ratio_prior(ratios)) - deviances / 2
     peak = log_joint.max(axis=-1, keepdims=True)
-    chances = np.exp(log_joint - peak)
-    total = chances.sum(axis=-1, keepdims=True)
-    return (peak + np.log(total))[..., 0], chances / total
+    probabilities = np.exp(log_joint - peak)
+    total = probabilities.sum(axis=-1, keepdims=True)
+    return (peak + np.log(total))[..., 0], probabilities / total
 
 
-def ratio_quantiles(chances: Floats, levels: Floats) -> Positions:
-    """The grid points (levels, ...) at which the `chances` along the last axis reach the levels."""
-    below = np.less.outer(chances.cumsum(axis=-1), levels)
+def ratio_quantiles(probabilities: Floats, levels: Floats) -> Positions:
+    """The grid points (levels, ...) at which the `probabilities` add up to the levels."""
+    below = np.less.outer(probabilities.cumsum(axis=-1), levels)
     return np.moveaxis(below.sum(axis=-2), -1, 0)
 
 
@@ -197,14 +196,16 @@ class Gls:
         shrinkage = np.sqrt(1 - covariance.precisions[: eigenvectors.shape[1]])
         return cls(eigenvectors, shrinkage, np.hstack([removed, covariance.row_weights(basis)]))
 
-    def factor(self, combine: Callable[[Floats], Floats]) -> Floats:
-        """Apply a linear map of the rows to F."""
-        return np.hstack([combine(self.eigenvectors) * self.shrinkage, combine(self.fixed)])
+    @cached_property
+    def hat(self) -> HatRoot:
+        """F."""
+        scales = np.append(self.shrinkage, np.ones(self.fixed.shape[1]))
+        return HatRoot((self.eigenvectors, self.fixed), scales)
 
     def block(self, rows: Positions) -> Floats:
         """The block of P for these rows. Its inverse turns their Py into leave-them-out errors."""
-        factor = self.factor(lambda A: A[rows])
-        return np.eye(len(rows)) - factor @ factor.T
+        F = self.hat.rows(rows)
+        return np.eye(len(rows)) - F @ F.T
 
     def project(self, A: Floats) -> Floats:
         """Return PA."""
@@ -212,7 +213,7 @@ class Gls:
         return A - blup - self.fixed @ (self.fixed.T @ A)
 
     @cached_property
-    def share(self) -> Floats:
+    def diagonal(self) -> Floats:
         """The diagonal of P, one less the leverage. Py over this is the leave-one-out error."""
         random = np.einsum("ij,j,ij->i", self.eigenvectors, self.shrinkage**2, self.eigenvectors)
         return 1 - random - (self.fixed**2).sum(axis=1)

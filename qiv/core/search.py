@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from qiv.common.arrays import Floats, Positions
-from qiv.linear.independence import SPANNED
+from qiv.core.columns import ArrayColumns, Columns
+from qiv.core.linalg import SPANNED, Floats, Positions, orthonormal, residualise
 
 # So many of the best columns are searched in memory between two passes over X.
 SHORTLIST = 256
@@ -29,16 +29,6 @@ class Path:
     members: list[int] = field(default_factory=list)
     aliases: list[int] = field(default_factory=list)
     exhausted: bool = False
-
-
-def residualise(A: Floats, basis: Floats) -> Floats:
-    """Return what the orthonormal `basis` leaves of the columns of A."""
-    return A - basis @ (basis.T @ A)
-
-
-def orthonormal(A: Floats, basis: Floats) -> Floats:
-    """Return an orthonormal basis of what `basis` leaves of the independent columns A."""
-    return np.linalg.qr(residualise(residualise(A, basis), basis))[0]
 
 
 @lru_cache(maxsize=4096)
@@ -81,22 +71,22 @@ def forward_search(X: Floats, targets: Floats, held: Floats, rule: Rule) -> Path
     That is Pillai's trace. It depends only on the targets' span, so any invertible mix of them
     gives the same path. The orthonormal columns `held` are held fixed throughout.
     """
-    return forward_searches(X, [targets], held, [rule])[0]
+    return forward_searches(ArrayColumns(X), [targets], held, [rule])[0]
 
 
 def forward_searches(
-    X: Floats, targets: Sequence[Floats], held: Floats, rules: Sequence[Rule]
+    X: Columns, targets: Sequence[Floats], held: Floats, rules: Sequence[Rule]
 ) -> list[Path]:
     """Run `forward_search` for several sets of targets, which share their passes over X."""
-    squares = np.einsum("ij,ij->j", X, X)
-    left, paths = squares - np.sum((held.T @ X) ** 2, axis=0), []
-    for start in range(0, len(targets), TOGETHER):
-        pairs = zip(targets[start : start + TOGETHER], rules[start : start + TOGETHER], strict=True)
-        active = searches = [_Search(X, *pair, held, squares, left) for pair in pairs]
+    rss = X.squares - np.sum(X.products(held) ** 2, axis=0)
+    problems, paths = list(zip(targets, rules, strict=True)), []
+    for start in range(0, len(problems), TOGETHER):
+        searches = [_Search(X, *each, held, rss) for each in problems[start : start + TOGETHER]]
+        active = searches
         while active:
-            wanted = [np.hstack([each.targets, each.fresh]) for each in active]
-            ends = np.cumsum([each.shape[1] for each in wanted])
-            products = np.split(np.hstack(wanted).T @ X, ends[:-1])
+            vectors = [np.hstack([each.targets, each.fresh]) for each in active]
+            ends = np.cumsum([each.shape[1] for each in vectors])
+            products = np.split(X.products(np.hstack(vectors)), ends[:-1])
             active = [each for each, own in zip(active, products, strict=True) if each.advance(own)]
         paths += [each.path for each in searches]
     return paths
@@ -105,28 +95,29 @@ def forward_searches(
 class _Search:
     """A search under way.
 
-    `targets` is an orthonormal basis of what `held` leaves of them, and `left` holds the sums of
-    squares that it leaves of X's columns, but for its last columns, which are `fresh`.
+    `targets` is an orthonormal basis of what `held` leaves of them. `rss` holds the sums of squares
+    that `held` leaves of X's columns, but for its last columns, which are `fresh`.
     """
 
-    def __init__(
-        self, X: Floats, targets: Floats, rule: Rule, held: Floats, squares: Floats, left: Floats
-    ) -> None:
-        self.X, self.rule, self.path = X, rule, Path()
-        self.targets, self.held, self.fresh = orthonormal(targets, held), held, held[:, :0]
-        self.left, self.floor = left.copy(), SPANNED * squares
+    def __init__(self, X: Columns, targets: Floats, rule: Rule, held: Floats, rss: Floats) -> None:
+        self.X, self.rule = X, rule
+        self.path = Path()
+        self.targets = orthonormal(targets, held)
+        self.held, self.fresh = held, held[:, :0]
+        self.rss = rss.copy()
+        self.floor = SPANNED * X.squares
         self.floor[list(rule.barred)] = np.inf
-        self.inflation = np.broadcast_to(rule.inflation, len(left))
+        self.inflation = np.broadcast_to(rule.inflation, len(rss))
 
     def advance(self, products: Floats) -> bool:
         """Search the best columns, given (targets, fresh)ᵀX. Say whether to look at all again."""
         overlaps, fresh = np.split(products, [self.targets.shape[1]])
-        self.left -= np.sum(fresh**2, axis=0)
-        r2 = _partial_r2(overlaps, self.left, self.floor) / self.inflation
+        self.rss -= np.sum(fresh**2, axis=0)
+        r2 = _partial_r2(overlaps, self.rss, self.floor) / self.inflation
         if r2.max() <= self._critical():
             return False
-        listed, start = _best(r2, SHORTLIST), self.held.shape[1]
-        aliases = len(self.path.aliases)
+        listed = _best(r2, SHORTLIST)
+        start, aliases = self.held.shape[1], len(self.path.aliases)
         if not self._search_among(listed, overlaps[:, listed]):
             return False
         self.fresh = self.held[:, start:]
@@ -134,9 +125,10 @@ class _Search:
 
     def _search_among(self, listed: Positions, overlaps: Floats) -> bool:
         """Add the `listed` columns that qualify. Return False if the whole search has ended."""
-        path, columns, left = self.path, self.X[:, listed], self.left[listed]
+        path = self.path
+        columns, rss = self.X.take(listed), self.rss[listed]
         while True:
-            r2 = _partial_r2(overlaps, left, self.floor[listed])
+            r2 = _partial_r2(overlaps, rss, self.floor[listed])
             best = int((r2 / self.inflation[listed]).round(10).argmax())
             column = int(listed[best])
             if r2[best] / self.inflation[column] <= self._critical():
@@ -161,22 +153,23 @@ class _Search:
             stretch = np.eye(len(along)) + np.outer(along, along) / (root * (1 + root))
             self.targets = (self.targets - np.outer(direction, along)) @ stretch
             overlaps = stretch @ (overlaps - np.outer(along, products))
-            self.held, left = np.column_stack([self.held, direction]), left - products**2
+            self.held = np.column_stack([self.held, direction])
+            rss = rss - products**2
 
     def _critical(self) -> float:
         dof = self.rule.dof - len(self.path.members)
         return critical_r2(self.rule.level, self.targets.shape[1], dof)
 
 
-def _partial_r2(overlaps: Floats, left: Floats, floor: Floats) -> Floats:
+def _partial_r2(overlaps: Floats, rss: Floats, floor: Floats) -> Floats:
     """A column of which no more than its `floor` is left adds nothing."""
-    return np.sum(overlaps**2, axis=0) / np.where(left > floor, left, np.inf)
+    return np.sum(overlaps**2, axis=0) / np.where(rss > floor, rss, np.inf)
 
 
 def _best(scores: Floats, count: int) -> Positions:
     """The positions of the highest scores, from the highest down."""
-    near = (
-        np.argpartition(-scores, count)[:count] if len(scores) > count else np.arange(len(scores))
-    )
+    near = np.arange(len(scores))
+    if len(scores) > count:
+        near = np.argpartition(-scores, count)[:count]
     near = np.sort(near[scores[near] > 0])
     return near[np.argsort(-scores[near].round(10), stable=True)]

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from qiv.common.arrays import Floats, Positions
+from qiv.core.linalg import Floats, Positions
 from qiv.core.mixed_model import RATIOS, Spectrum, precisions
+from qiv.core.sample import Sample
 from qiv.core.whitening import whitened_spectrum
-from qiv.linear.sample import Sample
 
 # The powers of λ for strongly correlated columns, as they are and whitened. Whitening real columns
 # leaves some correlation. The powers draw together as the correlations fade.
@@ -88,11 +88,13 @@ def dense_shapes(
     The first is that kernel itself. With fewer columns than rows, the power 0 is flat on their
     span, and leads to least squares. Clusters multiply the columns' chance R² by `inflation`.
     """
-    columns = np.setdiff1d(np.flatnonzero(sample.X.any(axis=0)), without)
+    columns = np.setdiff1d(sample.varying, without)
     # Uncorrelated columns give the eigenvalues this variance, and need no power but 1.
     by_chance = raw.dof / max(len(columns), 1) + inflation - 1
-    shapes = _powers(raw, by_chance, POWERS) + [Shape(raw, 0.0)] * (raw.nullity > 0)
-    if whitened := whitened_spectrum(sample.X, columns, removed, raw.dof, inflation):
+    shapes = _powers(raw, by_chance, POWERS)
+    if raw.nullity > 0:
+        shapes.append(Shape(raw, 0.0))
+    if whitened := whitened_spectrum(sample.columns, columns, removed, raw.dof, inflation):
         shapes += _powers(whitened, by_chance, WHITENED_POWERS)
     return shapes
 

@@ -5,17 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from qiv.common.arrays import Floats, Positions
+from qiv.core.linalg import Floats, Indices, Positions, independent, orthonormal, residualise
 from qiv.core.mixed_model import Spectrum
-from qiv.core.search import orthonormal, residualise
-from qiv.linear.independence import independent
-from qiv.linear.sample import Sample
+from qiv.core.sample import Sample
 
 # A principal component stands clear if its eigenvalue is this many times the next.
 COMPONENT_GAP = 1.5
 # The components may take this share of the spare rows, and a factor so much of those that are left.
 COMPONENT_ROWS, FACTOR_ROWS = 1 / 8, 3 / 4
-# A factor is held fixed if its relation to the kept predictors and y has a p-value below this.
+# A factor is held fixed if its relation to the targets and y has a p-value below this.
 FACTOR_LEVEL = 0.01
 
 
@@ -28,7 +26,7 @@ class Space:
     removed : (n, k)
         The intercept, the `indicators` of whole factors, and so many principal `components`.
     spectrum : Spectrum
-        The kernel of the columns that are not kept, in this space.
+        The kernel of the columns that are no targets, in this space.
     """
 
     removed: Floats
@@ -40,14 +38,20 @@ class Space:
     def dof(self) -> int:
         return self.spectrum.dof
 
+    def take(self, sample: Sample, positions: Indices) -> Floats:
+        """Return these columns' parts in the space."""
+        return residualise(sample.columns.take(positions), self.removed)
 
-def common_space(sample: Sample, kept: Positions) -> Space:
-    """Remove what serves all the `kept` predictors alike."""
-    removed, indicators = _whole_factors(sample, kept)
-    spectrum = kernel_without(sample, kept, removed)
-    count = _clear_components(spectrum, sample.X.shape[1] - len(kept), spectrum.dof - len(kept))
+
+def common_space(sample: Sample, targets: Positions) -> Space:
+    """Remove what serves all the `targets` alike."""
+    removed, indicators = _whole_factors(sample, targets)
+    spectrum = sample.spectrum_without(targets, removed)
+    others = sample.columns.shape[1] - len(targets)
+    count = _clear_components(spectrum, others, spectrum.dof - len(targets))
     components = spectrum.basis[:, :count]
-    if not count or not _leaves_all(sample.X[:, kept], np.hstack([removed, components])):
+    wider = np.hstack([removed, components])
+    if not count or not _leaves_all(sample.columns.take(targets), wider):
         return Space(removed, indicators, 0, spectrum)
     rest = replace(
         spectrum,
@@ -55,35 +59,27 @@ def common_space(sample: Sample, kept: Positions) -> Space:
         values=spectrum.values[count:],
         dof=spectrum.dof - count,
     )
-    return Space(np.hstack([removed, components]), indicators, count, rest)
+    return Space(wider, indicators, count, rest)
 
 
-def kernel_without(sample: Sample, without: Positions, removed: Floats) -> Spectrum:
-    """Decompose UUᵀ, for the columns other than `without`, less their parts along `removed`."""
-    X, dof = sample.X, sample.dof + 1 - removed.shape[1]
-    if X.shape[1] < len(X):
-        return Spectrum.of_columns(residualise(np.delete(X, without, axis=1), removed), dof)
-    kernel = sample.kernel - X[:, without] @ X[:, without].T
-    return Spectrum.of_kernel(residualise(residualise(kernel, removed).T, removed), dof)
-
-
-def _whole_factors(sample: Sample, kept: Positions) -> tuple[Floats, list[int]]:
+def _whole_factors(sample: Sample, targets: Positions) -> tuple[Floats, list[int]]:
     """Remove each factor that passes Pillai's test. Single levels would depend on the reference."""
-    X, variables = sample.X, sample.variables
-    targets = np.column_stack([X[:, kept], sample.y])
+    take, variables = sample.columns.take, sample.variables
+    responses = np.column_stack([take(targets), sample.y])
     removed = sample.constant[:, None]
     indicators: list[int] = []
     for variable in np.flatnonzero(np.bincount(variables) > 1):
-        own = np.setdiff1d(np.flatnonzero(variables == variable), kept)
-        own = own[independent(X[:, own], removed)]
-        dof, size, t = sample.dof + 1 - removed.shape[1], len(own), targets.shape[1]
+        own = np.setdiff1d(np.flatnonzero(variables == variable), targets)
+        own = own[independent(take(own), removed)]
+        dof = sample.dof + 1 - removed.shape[1]
+        size, t = len(own), responses.shape[1]
         if not 0 < size <= FACTOR_ROWS * (dof - t):
             continue
-        basis = orthonormal(X[:, own], removed)
-        r2 = min(np.sum((basis.T @ orthonormal(targets, removed)) ** 2) / t, 1)
+        basis = orthonormal(take(own), removed)
+        r2 = min(np.sum((basis.T @ orthonormal(responses, removed)) ** 2) / t, 1)
         wider = np.hstack([removed, basis])
         significant = special.betaincc(t * size / 2, t * (dof - size) / 2, r2) < FACTOR_LEVEL
-        if significant and _leaves_all(X[:, kept], wider):
+        if significant and _leaves_all(take(targets), wider):
             removed, indicators = wider, indicators + own.tolist()
     return removed, indicators
 

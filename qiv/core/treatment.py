@@ -1,8 +1,8 @@
-"""The treatment model: how the kept predictors depend on the dense part.
+"""The treatment model: how the targets depend on the dense part.
 
     W = HB + Uγ + e,
 
-where W holds the kept predictors and their fellow outcomes, and H the selected controls. The dense
+where W holds the targets and their fellow outcomes, and H the selected controls. The dense
 part Uγ has some rank r. It lies along the first r canonical variates of W, each of which follows
 the mixed model with a ratio a of its own. Their BLUPs V = E(Uγ | W) are the quasi-instruments:
 control functions for confounding that is spread over many columns, as in multivariate GREML.
@@ -13,13 +13,14 @@ Canonical variates do not depend on how the columns of W are mixed, so neither d
 
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 
 import numpy as np
 from scipy import special
 
-from qiv.common.arrays import Floats, Positions
-from qiv.core.clusters import between_shares, inflation, levels
-from qiv.core.controls import Choice, fellow_outcomes, standing_controls
+from qiv.core.clusters import inflation, split_by_level
+from qiv.core.controls import ShapeFit, fellow_outcomes, standing_controls
+from qiv.core.linalg import Floats, Positions, orthonormal, residualise
 from qiv.core.mixed_model import (
     RATIOS,
     cholesky,
@@ -29,18 +30,18 @@ from qiv.core.mixed_model import (
     ratio_quantiles,
     weighted_grams,
 )
-from qiv.core.search import Path, orthonormal, residualise
+from qiv.core.sample import Sample
+from qiv.core.search import Path
 from qiv.core.shapes import Shape, dense_shapes
-from qiv.core.space import Space, kernel_without
-from qiv.linear.sample import Sample
+from qiv.core.space import Space
 
 # The prior odds on a dense part are this over the spread of the eigenvalues, which for independent
 # columns is n / p. The less the data can say, the more it takes to rule it out.
 ODDS = 4.0
 # Only that spread tells V from W, and the information is n times it. Below this much, the data can
 # hardly refute a dense part, and every interval would be too wide to use. So the odds fade, down to
-# `BLIND_ODDS` times their value at half as much, and the fit says so.
-INFORMATION, BLIND_ODDS = 20.0, 1e-7
+# `UNIDENTIFIED_ODDS` times their value at half as much, and the fit says so.
+INFORMATION, UNIDENTIFIED_ODDS = 20.0, 1e-7
 # The Gauss-Hermite rule that integrates over a ratio, through the quantiles of its posterior.
 QUANTILES, QUANTILE_WEIGHTS = special.ndtr(np.sqrt(3) * np.arange(-1, 2)), np.array([1, 4, 1]) / 6
 # A rank whose log odds are this far behind the best of its shape is left out.
@@ -57,139 +58,227 @@ class Nodes:
     ----------
     log_odds : (nodes,)
         Each one's posterior odds against no dense part, given W alone.
-    instruments : (nodes, m, n)
-        Its BLUPs, scaled so that their effects on y have one prior variance.
-    blind : bool
-        Whether the rows were too few to test for a dense part.
+    blups : (nodes, m, n)
+        Its V, scaled so that the effects on y have one prior variance.
+    identified : bool
+        False if the rows were too few to test for a dense part.
     """
 
     log_odds: Floats
-    instruments: Floats
-    blind: bool = False
+    blups: Floats
+    identified: bool = True
+
+    @property
+    def likeliest(self) -> Floats:
+        """The V (n, m) of the node with the best odds."""
+        return self.blups[self.log_odds.argmax()].T
 
 
 @dataclass(frozen=True)
 class Equations:
-    """The orthonormal columns W, their controls H, and each shape's choice among those."""
+    """The orthonormal columns W, their controls H, and how many of those each shape holds."""
 
     W: Floats
     H: Floats
-    choices: list[Choice]
+    fits: list[ShapeFit]
 
 
-def treatment_models(
-    sample: Sample, space: Space, kept: Positions, blocks: list[Positions], paths: list[Path]
+@dataclass(frozen=True)
+class Reml:
+    """The generalised regression of W on H, in a shape's coordinates, at each of `RATIOS`.
+
+    Attributes
+    ----------
+    W, H : (n, m) and (n, k)
+    slopes : (ratios, k, m)
+    residual_grams : (ratios, m, m)
+        WᵀPW.
+    log_determinants : (ratios,)
+        log |Ω| + log |HᵀΩ⁻¹H|.
+    dof : float
+    """
+
+    W: Floats
+    H: Floats
+    slopes: Floats
+    residual_grams: Floats
+    log_determinants: Floats
+    dof: float
+
+    def deviance(self, rss: Floats) -> Floats:
+        """−2 log of the likelihood ratio against no dense part, for a variate with this `rss`."""
+        return self.log_determinants + self.dof * np.log(rss)
+
+
+def fit_treatment_models(
+    sample: Sample, space: Space, targets: Positions, blocks: list[Positions], paths: list[Path]
 ) -> tuple[list[Shape], list[Nodes]]:
-    """Model each block of the `kept` columns, given the controls on its path.
+    """Model each block of the `targets`, given the controls on its path.
 
     Also returns the shapes. A column with an equation of its own may not be in their kernels, and
     nor may an alias.
     """
-    X, y = sample.X, residualise(sample.y, space.removed)
-    chance = float(inflation(sample, X, between_shares(sample, X).mean(keepdims=True))[0])
-
-    def shapes_without(positions: list[int]) -> list[Shape]:
-        without, raw = np.union1d(kept, np.array(positions, dtype=np.intp)), space.spectrum
-        if len(without) > len(kept):
-            raw = kernel_without(sample, without, space.removed)
-        return dense_shapes(sample, without, space.removed, raw, chance)
-
-    def equations(block: Positions, path: Path, fellows: list[int]) -> list[Equations]:
-        W = orthonormal(X[:, [*block, *fellows]], space.removed)
-        H = residualise(X[:, [j for j in path.members if j not in fellows]], space.removed)
-        return [
-            Equations(part, H, standing_controls(sample, shapes, H[:, :0], H, part))
-            for part in levels(sample, W)
-        ]
-
-    def fellows_of(path: Path, parts: list[Equations]) -> list[int]:
-        standing = max(min(choice.size for choice in part.choices) for part in parts)
-        if not standing:
-            return []
-        targets = np.column_stack([*(part.W for part in parts), y])
-        found = fellow_outcomes(sample, shapes, parts[0].H[:, :standing], targets, len(blocks))
-        return [path.members[j] for j in found]
-
     aliases = [column for path in paths for column in path.aliases]
-    shapes = shapes_without(aliases)
-    models = [equations(block, path, []) for block, path in zip(blocks, paths, strict=True)]
-    fellows = [fellows_of(path, parts) for path, parts in zip(paths, models, strict=True)]
+    shapes = _shapes_without(sample, space, targets, aliases)
+    searched = list(zip(blocks, paths, strict=True))
+    models = [_equations(sample, space, shapes, block, path, []) for block, path in searched]
+
+    fellows = [
+        _fellows(sample, space, shapes, path, model, len(blocks))
+        for path, model in zip(paths, models, strict=True)
+    ]
     if any(fellows):
-        shapes = shapes_without(aliases + [column for each in fellows for column in each])
-        models = [equations(*each) for each in zip(blocks, paths, fellows, strict=True)]
-    nodes = [reduce(_crossed, [_nodes(part, len(kept)) for part in parts]) for parts in models]
-    return shapes, nodes
+        shapes = _shapes_without(sample, space, targets, [*aliases, *chain(*fellows)])
+        models = [
+            _equations(sample, space, shapes, block, path, own)
+            for (block, path), own in zip(searched, fellows, strict=True)
+        ]
+    nodes = [[_nodes(level, len(targets)) for level in model] for model in models]
+    return shapes, [reduce(_crossed, levels) for levels in nodes]
 
 
-def _nodes(equations: Equations, kept: int) -> Nodes:
-    """List the models with a dense part. So many `kept` columns divide its prior odds."""
-    W, H, choices = equations.W, equations.H, equations.choices
-    spectra = [choice.shape.spectrum for choice in choices]
-    odds = ODDS / (kept * max(choices[0].spread, 1e-3))
-    log_odds, instruments, informed = [], [], []
-    for choice in choices:
-        shape = choice.shape
-        spread = min(choice.spread, choices[0].spread)
-        information = spread * (shape.dof - H.shape[1] - W.shape[1])
-        informed.append(np.clip(2 * information / INFORMATION - 1, 0, 1) ** 2)
+def _shapes_without(
+    sample: Sample, space: Space, targets: Positions, others: list[int]
+) -> list[Shape]:
+    without = np.union1d(targets, np.array(others, dtype=np.intp))
+    spectrum = space.spectrum
+    if len(without) > len(targets):
+        spectrum = sample.spectrum_without(without, space.removed)
+    share = sample.between_shares.mean(keepdims=True)
+    design_effect = inflation(sample, share.item(), share).item()
+    return dense_shapes(sample, without, space.removed, spectrum, design_effect)
+
+
+def _equations(
+    sample: Sample,
+    space: Space,
+    shapes: list[Shape],
+    block: Positions,
+    path: Path,
+    fellows: list[int],
+) -> list[Equations]:
+    """Set up W and H, apart for W's cluster-level part if it has one."""
+    W = orthonormal(sample.columns.take([*block, *fellows]), space.removed)
+    H = space.take(sample, [j for j in path.members if j not in fellows])
+    forced = np.empty((len(W), 0))
+    return [
+        Equations(part, H, standing_controls(sample, shapes, forced, H, part))
+        for part in split_by_level(sample, W)
+    ]
+
+
+def _fellows(
+    sample: Sample,
+    space: Space,
+    shapes: list[Shape],
+    path: Path,
+    model: list[Equations],
+    blocks: int,
+) -> list[int]:
+    """Look for fellow outcomes among the controls that stand out in every shape."""
+    standing = max(min(fit.size for fit in level.fits) for level in model)
+    if not standing:
+        return []
+    y = residualise(sample.y, space.removed)
+    responses = np.column_stack([*(level.W for level in model), y])
+    found = fellow_outcomes(sample, shapes, model[0].H[:, :standing], responses, blocks)
+    return [path.members[j] for j in found]
+
+
+def _nodes(equations: Equations, targets: int) -> Nodes:
+    """List the models with a dense part. So many `targets` divide its prior odds."""
+    W, H, fits = equations.W, equations.H, equations.fits
+    linear = fits[0]
+    odds = ODDS / (targets * max(linear.spread, 1e-3))
+    kernels = [fit.shape.spectrum for fit in fits]
+
+    def fading(fit: ShapeFit) -> float:
+        information = min(fit.spread, linear.spread) * (fit.shape.dof - H.shape[1] - W.shape[1])
+        return float(np.clip(2 * information / INFORMATION - 1, 0, 1) ** 2)
+
+    log_odds, blups = [], []
+    for fit in fits:
         # Each kernel has an equal share of the prior, which its powers divide.
-        share = 1 / len(set(spectra)) / spectra.count(shape.spectrum)
-        prior = odds * share * max(informed[-1], BLIND_ODDS)
-        own = _nodes_of_shape(shape, W, H[:, : choice.size])
-        log_odds.append(own.log_odds + choice.handicap + np.log(prior))
-        instruments.append(own.instruments)
-    return Nodes(np.concatenate(log_odds), np.concatenate(instruments), bool(informed[0] < 1))
+        share = 1 / len(set(kernels)) / kernels.count(fit.shape.spectrum)
+        prior_odds = odds * share * max(fading(fit), UNIDENTIFIED_ODDS)
+        nodes = _nodes_of_shape(fit.shape, W, H[:, : fit.size])
+        log_odds.append(np.log(prior_odds) + nodes.log_odds + fit.handicap)
+        blups.append(nodes.blups)
+    return Nodes(np.concatenate(log_odds), np.concatenate(blups), identified=fading(linear) == 1)
 
 
 def _crossed(first: Nodes, second: Nodes) -> Nodes:
     """Join the models of two sets of columns, of which either or both may be dense."""
+    # Node 0 of each set has no dense part: its log odds are 0, and so are its BLUPs.
     log_odds = np.add.outer(np.append(0, first.log_odds), np.append(0, second.log_odds))
-    pairs = np.argwhere(log_odds > log_odds.ravel()[1:].max() - HOPELESS)
-    pairs = pairs[pairs.any(axis=1)]
-    padded = (np.insert(each.instruments, 0, 0, axis=0) for each in (first, second))
-    instruments = [each[chosen] for each, chosen in zip(padded, pairs.T, strict=True)]
-    return Nodes(log_odds[*pairs.T], np.hstack(instruments), first.blind or second.blind)
+    log_odds[0, 0] = -np.inf
+    of_first, of_second = np.nonzero(log_odds > log_odds.max() - HOPELESS)
+    blups = [
+        np.insert(first.blups, 0, 0, axis=0)[of_first],
+        np.insert(second.blups, 0, 0, axis=0)[of_second],
+    ]
+    identified = first.identified and second.identified
+    return Nodes(log_odds[of_first, of_second], np.hstack(blups), identified)
 
 
 def _nodes_of_shape(shape: Shape, W: Floats, H: Floats) -> Nodes:
     """Find the canonical variates, and their BLUPs at each rank and quantile of the ratios."""
-    k, m = H.shape[1], W.shape[1]
-    dof = max(shape.dof - k, 1)
+    fit = _fit_reml(shape, W, H)
+    variates = _canonical_variates(fit)
+    rss = np.sum((fit.residual_grams @ variates) * variates, axis=1).T
+    deviances, mean_squares = _over_directions(fit.deviance(rss))
+    evidence, posterior = ratio_posterior(deviances, RATIOS)
+
+    # A rank is counted by its last dense variate.
+    variate = np.arange(W.shape[1])
+    rank_prior = 1 / (variate + 1)
+    rank_log_odds = np.cumsum(evidence) + np.log(rank_prior / rank_prior.sum())
+    likely = np.flatnonzero(rank_log_odds > rank_log_odds.max() - HOPELESS)
+
+    log_odds, blups = [], []
+    for weight, ratios in zip(QUANTILE_WEIGHTS, ratio_quantiles(posterior, QUANTILES), strict=True):
+        for last in likely:
+            # The variates from the last on share one dense direction, and so one ratio.
+            ratio = ratios[np.minimum(variate, last)]
+            V = _blups(shape, fit, variates, ratio, rss[variate, ratio])
+            blups.append(V * np.sqrt(mean_squares[last, variate, ratio]))
+            log_odds.append(np.log(weight) + rank_log_odds[last])
+    on_rows = shape.restore(np.hstack(blups))
+    return Nodes(np.array(log_odds), on_rows.T.reshape(len(blups), len(variate), -1))
+
+
+def _fit_reml(shape: Shape, W: Floats, H: Floats) -> Reml:
+    k = H.shape[1]
     basis = np.linalg.qr(shape.rotate(np.hstack([H, W])))[0]
     grams = weighted_grams(basis, shape.precisions)
     factors = cholesky(grams)
     log_determinants = shape.log_determinants - shape.log_noise
-    log_determinants += log_pivots(factors)[:, :k].sum(axis=1)
-    left = factors[:, k:, k:] @ factors[:, k:, k:].swapaxes(1, 2)
-
-    # The variates are the eigenvectors of WᵀPW, at the ratio that suits the first of them best.
-    first = log_determinants + dof * np.log(np.linalg.eigvalsh(left)[:, 0].clip(min=1e-300))
-    variates = np.linalg.eigh(left[np.argmin(first / 2 - np.log(ratio_prior(RATIOS)))])[1]
-    rss = np.sum((left @ variates) * variates, axis=1).T
-    deviances, shares = _over_directions(log_determinants + dof * np.log(rss))
-    evidence, chances = ratio_posterior(deviances, RATIOS)
-    rank_prior = 1 / np.arange(1, m + 1)
-    rank_odds = np.cumsum(evidence) + np.log(rank_prior / rank_prior.sum())
-    ranks = np.flatnonzero(rank_odds > rank_odds.max() - HOPELESS)
-
-    # At rank r the earlier variates are dense, and the later ones share one more dense direction.
-    variate, quantiles = np.arange(m), ratio_quantiles(chances, QUANTILES)
-    ratio = quantiles[:, np.minimum.outer(ranks, variate)].reshape(-1, m)
-    rank = np.tile(ranks, len(QUANTILES))[:, None]
-    slopes = np.linalg.solve(
-        grams[ratio, :k, :k], (grams[:, :k, k:] @ variates)[ratio, :, variate, None]
+    return Reml(
+        W=basis[:, k:],
+        H=basis[:, :k],
+        slopes=np.asarray(np.linalg.solve(grams[:, :k, :k], grams[:, :k, k:])),
+        residual_grams=factors[:, k:, k:] @ factors[:, k:, k:].mT,
+        log_determinants=log_determinants + log_pivots(factors)[:, :k].sum(axis=1),
+        dof=max(shape.dof - k, 1),
     )
-    residuals = (basis[:, k:] @ variates).T - slopes[..., 0] @ basis[:, :k].T
-    shrinkage = 1 - shape.precisions[ratio]
+
+
+def _canonical_variates(fit: Reml) -> Floats:
+    """The eigenvectors of WᵀPW, at the ratio that suits the first of them best."""
+    least_rss = np.linalg.eigvalsh(fit.residual_grams)[:, 0].clip(min=1e-300)
+    log_posterior = np.log(ratio_prior(RATIOS)) - fit.deviance(least_rss) / 2
+    return np.linalg.eigh(fit.residual_grams[log_posterior.argmax()])[1]
+
+
+def _blups(shape: Shape, fit: Reml, variates: Floats, ratio: Positions, rss: Floats) -> Floats:
+    """Return V = aΛ(I + aΛ)⁻¹(w − Hb) for each variate w, at its own place `ratio` in `RATIOS`."""
+    slopes = np.einsum("vkm,mv->kv", fit.slopes[ratio], variates)
+    residuals = fit.W @ variates - fit.H @ slopes
+    shrinkage = 1 - shape.precisions[ratio].T
     # ρ is in units of the variate's own noise, unless the dense part dwarfs that.
-    size = shrinkage @ shape.counts / shape.dof + RATIOS[ratio] / DWARFED
-    variance = size * rss[variate, ratio] / dof
-    scale = np.sqrt(shares[rank, variate, ratio] / np.where(variance > 0, variance, np.inf))
-    blups = (scale[..., None] * shrinkage * residuals).reshape(-1, len(basis))
-    return Nodes(
-        log_odds=np.add.outer(np.log(QUANTILE_WEIGHTS), rank_odds[ranks]).ravel(),
-        instruments=shape.restore(blups.T).T.reshape(len(ratio), m, -1),
-    )
+    size = shape.counts @ shrinkage / shape.dof + RATIOS[ratio] / DWARFED
+    variance = size * rss / fit.dof
+    return shrinkage * residuals / np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
 def _over_directions(deviances: Floats) -> tuple[Floats, Floats]:
@@ -200,13 +289,14 @@ def _over_directions(deviances: Floats) -> tuple[Floats, Floats]:
     approximation (Kume and Wood). Also returns the direction's mean square along each variate.
     """
     m = len(deviances)
-    averaged, shares = deviances.copy(), np.ones((m, *deviances.shape))
+    averaged = deviances.copy()
+    mean_squares = np.ones((m, *deviances.shape))
     for j in range(m - 1):
         lowest = deviances[j:].min(axis=0)
         gaps, saddle = deviances[j:] - lowest, np.ones_like(lowest)
-        for _ in range(4):  # Newton's method, for shares that add up to 1
+        for _ in range(4):  # Newton's method, for mean squares that add up to 1
             total = np.sum(1 / (saddle + gaps), axis=0)
             saddle += total * (total - 1) / np.sum((saddle + gaps) ** -2, axis=0)
-        shares[j, j:] = 1 / (saddle + gaps)
-        averaged[j] = lowest + m - j - saddle - np.log((m - j) * shares[j, j:]).sum(axis=0)
-    return averaged, shares
+        mean_squares[j, j:] = 1 / (saddle + gaps)
+        averaged[j] = lowest + m - j - saddle - np.log((m - j) * mean_squares[j, j:]).sum(axis=0)
+    return averaged, mean_squares

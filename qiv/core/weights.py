@@ -10,37 +10,33 @@ from dataclasses import replace
 
 import numpy as np
 
-from qiv.common.arrays import Floats
-from qiv.core.outcome import Average, Noise
-from qiv.core.search import residualise
-from qiv.linear.sample import Sample
-from qiv.linear.scores import FITTED_EXACTLY
+from qiv.core.linalg import Floats, residualise
+from qiv.core.outcome import Noise, OutcomeFit
+from qiv.core.sample import Sample
+from qiv.core.vcov import FITTED_EXACTLY
 
 
-def reweight(found: Average, noise: Noise, plain: Sample, weighted: Sample) -> Average:
+def reweight(fit: OutcomeFit, noise: Noise, plain: Sample, weighted: Sample) -> OutcomeFit:
     """Move an estimate on the `plain` sample to the coefficient of the `weighted` regression."""
     root = (weighted.constant / plain.constant)[:, None]
-    variation = residualise(root * found.weights, weighted.constant[:, None])
-    if weighted.effects is not None:
-        weighted.effects.remove(variation)
-    hessian = np.linalg.solve(variation.T @ variation, found.weights.T @ found.weights)
-    change = root * variation @ hessian - found.weights
-    step = _within_effects(plain, change / _left_out_share(noise)[:, None])
+    regressors = residualise(root * fit.weights, weighted.constant[:, None])
+    _absorb(weighted, regressors)
+    inverse_hessian = np.linalg.solve(regressors.T @ regressors, fit.weights.T @ fit.weights)
+    change = root * regressors @ inverse_hessian - fit.weights
+
+    # Py over P's diagonal is the leave-one-out error. A row that is fitted exactly has none.
+    diagonal = noise.gls.diagonal
+    diagonal = np.where(diagonal > FITTED_EXACTLY * diagonal.max(), diagonal, np.inf)
+    step = change / diagonal[:, None]
+    _absorb(plain, step)
     projected = noise.gls.project(step)
     return replace(
-        found,
-        weights=found.weights + projected,
-        unit_covariance=found.unit_covariance + step.T @ projected,
+        fit,
+        weights=fit.weights + projected,
+        unit_covariance=fit.unit_covariance + step.T @ projected,
     )
 
 
-def _left_out_share(noise: Noise) -> Floats:
-    """A row that is fitted exactly has no error to count."""
-    share = noise.gls.share
-    return np.where(share > FITTED_EXACTLY * share.max(), share, np.inf)
-
-
-def _within_effects(plain: Sample, columns: Floats) -> Floats:
-    if plain.effects is not None:
-        plain.effects.remove(columns)
-    return columns
+def _absorb(sample: Sample, columns: Floats) -> None:
+    if sample.effects is not None:
+        sample.effects.remove(columns)

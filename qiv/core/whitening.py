@@ -6,10 +6,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from qiv.common.arrays import Floats, Positions
+from qiv.core.columns import Columns
+from qiv.core.linalg import SPANNED, Floats, Positions, residualise
 from qiv.core.mixed_model import Spectrum
-from qiv.core.search import critical_r2, residualise
-from qiv.linear.independence import SPANNED
+from qiv.core.search import critical_r2
 
 # A column is whitened by its regression on at most this many others.
 NEIGHBOURS = 6
@@ -21,7 +21,7 @@ PAIRS, NARROWEST = 4_000_000, 100
 
 
 def whitened_spectrum(
-    X: Floats, columns: Positions, removed: Floats, dof: int, inflation: float = 1.0
+    X: Columns, columns: Positions, removed: Floats, dof: int, inflation: float = 1.0
 ) -> Spectrum | None:
     """Whiten what the orthonormal `removed` leaves of the `columns`, and decompose their kernel.
 
@@ -32,14 +32,15 @@ def whitened_spectrum(
         return None
     width = min(max(PAIRS // len(columns), NARROWEST), len(columns))
     critical = inflation * critical_r2(2 * FALSE_LINKS / width, 1, dof)
+    n, starts = X.shape[0], range(0, len(columns), width)
+    changed = removed.shape[1] > 1
 
     @lru_cache(1)
     def panel(start: int) -> Floats:
-        part = X.take(columns[start : start + width], axis=1)
+        part = X.take(columns[start : start + width])
         # The sample's columns are centred already.
-        return _normalised(residualise(part, removed) if changed else part, len(X))
+        return _normalised(residualise(part, removed) if changed else part, n)
 
-    starts, changed = range(0, len(columns), width), removed.shape[1] > 1
     filters = [_vecchia(panel(start).T @ panel(start), critical) for start in starts]
     links = sum(each.nnz for each in filters) - len(columns)
     by_chance = FALSE_LINKS * len(columns)
@@ -47,9 +48,9 @@ def whitened_spectrum(
         return None
     pairs = zip(filters, starts, strict=True)
     innovations = (_normalised((each @ panel(start).T).T, 1) for each, start in pairs)
-    if len(columns) < len(X):
+    if len(columns) < n:
         return Spectrum.of_columns(np.hstack(list(innovations)), dof)
-    return Spectrum.of_kernel(_kernel(innovations, len(X)), dof)
+    return Spectrum.of_kernel(_kernel(innovations, n), dof)
 
 
 def _kernel(panels: Iterator[Floats], n: int) -> Floats:
@@ -77,6 +78,7 @@ def _vecchia(correlations: Floats, critical: float) -> sparse.csr_array:
     near = np.argpartition(-squares[linked], count, axis=1)[:, :count]
     rows = np.broadcast_to(linked[:, None], near.shape)
     clear = squares[rows, near] > 0
+    # The neighbours' own correlations. One that is not clear is cut off, and gets the slope 0.
     among = correlations[near[:, :, None], near[:, None, :]] * clear[:, :, None] * clear[:, None, :]
     among += np.eye(count) * (~clear[:, :, None] + SPANNED)
     slopes = np.linalg.solve(among, (correlations[rows, near] * clear)[..., None])[..., 0]
@@ -86,6 +88,6 @@ def _vecchia(correlations: Floats, critical: float) -> sparse.csr_array:
 
 def _normalised(panel: Floats, square: float) -> Floats:
     """Give the columns norm 1, but for those that have lost all of their former `square`."""
-    left = np.einsum("ij,ij->j", panel, panel)
-    panel /= np.sqrt(np.where(left > SPANNED * square, left, np.inf))
+    rss = np.einsum("ij,ij->j", panel, panel)
+    panel /= np.sqrt(np.where(rss > SPANNED * square, rss, np.inf))
     return panel

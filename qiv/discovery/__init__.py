@@ -5,8 +5,8 @@
 guards against errors that are not normal, and `posterior` runs them all.
 """
 
-from qiv.discovery.candidates import Candidates
-from qiv.discovery.groups import Group, find_groups, reportable
+from qiv.discovery.credible_sets import Group, find_groups, reportable
+from qiv.discovery.model import Candidates
 from qiv.discovery.posterior import Posterior, sample_posterior
 
 __all__ = ["Candidates", "Group", "Posterior", "find_groups", "reportable", "sample_posterior"]

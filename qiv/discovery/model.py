@@ -13,13 +13,11 @@ c = X_SᵀΣ⁻¹y, integrating out b, u and σ² leaves
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
-from qiv.common.arrays import Floats, Positions
+from qiv.core.linalg import ALIASED, Floats, Positions, residualise
 from qiv.core.mixed_model import precisions, restricted_deviance
-from qiv.core.search import residualise
-from qiv.core.space import kernel_without
-from qiv.linear.independence import ALIASED
-from qiv.linear.sample import Sample
+from qiv.core.sample import Sample
 
 # The grid of h, the prior variance of a large effect over that of a typical column's estimate.
 # It starts at three standard errors, since anything less does not stand out.
@@ -117,7 +115,7 @@ def build_model(
     vectors, lengths, _ = np.linalg.svd(X[:, fixed], full_matrices=False)
     held = vectors[:, lengths**2 > ALIASED * len(X)]
     removed = np.column_stack([sample.constant, held])
-    spectrum = kernel_without(sample, fixed, removed) if len(fixed) else sample.spectrum
+    spectrum = sample.spectrum_without(fixed, removed) if len(fixed) else sample.spectrum
     columns = max(int(np.count_nonzero(np.einsum("ij,ij->j", X, X))) - held.shape[1], 1)
     rank, rest = len(spectrum.values), residualise(residualise(y, held), spectrum.basis)
     # Rows that repeat others, response and all, would suggest that there is no noise.
@@ -153,3 +151,35 @@ def _ratio_grid(values: Floats, dof: int) -> Floats:
     distance = np.cumsum(np.sqrt(fisher) * np.log(fine[1] / fine[0]))
     steps = np.arange(GRID_STEP, distance[-1], GRID_STEP)
     return np.append(0, np.exp(np.interp(steps, distance, np.log(fine))))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """A sample's columns, then `extra` (n, e) linear combinations of them, and their variables."""
+
+    X: Floats
+    extra: Floats
+    variables: Positions
+
+    def take(self, positions: Positions) -> Floats:
+        """The columns at ascending `positions`."""
+        own, further = np.split(positions, [np.searchsorted(positions, self.X.shape[1])])
+        taken = self.X.take(own, axis=1)
+        return (
+            np.hstack([taken, self.extra[:, further - self.X.shape[1]]]) if len(further) else taken
+        )
+
+    def log_prior(self, fixed: Positions) -> tuple[Floats, int]:
+        """Share a variable's prior odds among its columns, and count the variables.
+
+        A column that the `fixed` ones span gets none.
+        """
+        basis = linalg.orth(self.X[:, fixed]) if len(fixed) else self.X[:, :0]
+        left = [
+            np.einsum("ij,ij->j", X, X) - ((basis.T @ X) ** 2).sum(axis=0)
+            for X in (self.X, self.extra)
+        ]
+        free = np.concatenate(left) > ALIASED * len(basis)
+        counts = np.bincount(self.variables, free)
+        shares = -np.log(np.maximum(counts, 1))[self.variables]
+        return np.where(free, shares, -np.inf), int(np.count_nonzero(counts))

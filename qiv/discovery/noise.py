@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, special
 
-from qiv.common.arrays import Floats, Positions
+from qiv.core.linalg import Floats, Positions
+from qiv.core.sample import Sample
 from qiv.discovery.model import Model
-from qiv.linear.sample import Sample
 
 # Residuals are pulled in to this many standard deviations, which spares normal noise.
 HUBER_BOUND = 3.0

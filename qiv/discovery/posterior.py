@@ -5,16 +5,25 @@ from dataclasses import dataclass
 
 import numpy as np
 from joblib import Parallel, delayed
+from numpy.typing import NDArray
 
-from qiv.common.arrays import Floats, Positions
+from qiv.core.linalg import ALIASED, Floats, Positions
+from qiv.core.sample import Sample
 from qiv.discovery import noise
-from qiv.discovery.candidates import Candidates
-from qiv.discovery.chains import EMPTY, Problem, Run, State, run_chains
-from qiv.discovery.model import build_model
-from qiv.discovery.screening import rotate_all, screen, shortlist
-from qiv.discovery.starts import prune, start
-from qiv.linear.independence import ALIASED
-from qiv.linear.sample import Sample
+from qiv.discovery.model import Candidates, Model, build_model
+from qiv.discovery.sampler import (
+    EMPTY,
+    RESPONSE,
+    Problem,
+    Run,
+    State,
+    condition,
+    empty_weights,
+    prune,
+    run_chains,
+    slot_weights,
+    start,
+)
 
 # The chains move in step, which shares numpy's overhead among them. In a round of at least
 # LONG sweeps they form two teams, which joblib can run side by side.
@@ -25,6 +34,11 @@ WARM_UP, ROUNDS = (4, 8), (32, 80, 200)
 STABLE = 0.04
 # A column that the chains lack calls for another round if it is this probable.
 MISSED = 0.05
+
+# The chains work on at least this many columns, and on more if they are this probable.
+LEAST, MOST, PROBABLE = 128, 1024, 5e-3
+STATES = 4
+BLOCK_CELLS = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,3 +180,75 @@ def _stack(parts: list[np.ndarray], fill: int) -> np.ndarray:
 def _nothing(m: int) -> Posterior:
     none, zero = np.zeros((1, 1)), np.zeros(m)
     return Posterior(np.full((1, 1), -1), none, none, zero, zero + 1, 0, 0, 0)
+
+
+def rotate_all(model: Model, parts: list[Floats]) -> NDArray[np.float32]:
+    """`Model.rotate` for the columns of `parts`, in single precision, which can rank them."""
+    basis = model.basis.astype(np.float32)
+    step = max(BLOCK_CELLS // len(basis), 512)
+    blocks = [part[:, j : j + step] for part in parts for j in range(0, part.shape[1], step)]
+    rotated, done = np.zeros((sum(part.shape[1] for part in parts), basis.shape[1] + 1), "f4"), 0
+    for block in blocks:
+        np.matmul(block.astype(np.float32).T, basis, out=rotated[done : done + block.shape[1], :-1])
+        done += block.shape[1]
+    return rotated
+
+
+def screen(
+    model: Model,
+    rotated: NDArray[np.float32],
+    y: Floats,
+    log_prior: Floats,
+    state: State,
+    best: int,
+) -> Floats:
+    """Return each column's probability of filling a slot, averaged over a few chains.
+
+    They all get the t and g of the chain `best`.
+    """
+    if len(rotated) <= LEAST:
+        return np.zeros(len(rotated))
+    slots = np.unique(state.slots[[best, *range(STATES - 1)]], axis=0)
+    ratio, strength = state.ratio[best], state.strength[best]
+    precisions, m = model.precisions(ratio), len(rotated)
+    g = np.array([model.slab(ratio, strength)])
+    members = np.unique(slots[slots != EMPTY])
+    single = precisions.astype(np.float32)
+    vectors = np.vstack([rotated[members], y.astype(np.float32)]) * single
+    # The Gram matrix's rows for the members, the response and an empty slot.
+    rows, diagonal = np.zeros((len(members) + 2, m + 2)), np.zeros(m + 2)
+    step = max(BLOCK_CELLS // 8 // len(single), 1)
+    for first in range(0, m, step):
+        block, part = rotated[first : first + step], slice(first, min(first + step, m))
+        rows[:-1, part], diagonal[part] = (block @ vectors.T).T, (block * block) @ single
+    response = rows[-2]
+    rows[:-2, RESPONSE] = response[members]
+    # The margins cover the rounding of single precision.
+    response[RESPONSE] = (1 + 1e-5) * (y * y) @ precisions
+    rows[range(len(members)), members] *= 1 + 1e-5
+
+    total, width = np.zeros(m + 2), slots.shape[1] + 1
+    log_prior, empty = np.append(log_prior, [0, -np.inf]), empty_weights(model, width)
+    for chain in slots:
+        held = np.append(chain[chain != EMPTY], EMPTY)
+        own = rows[np.append(np.searchsorted(members, held[:-1]), -1)]
+        inverse, s, q = condition(own[None], diagonal, response, held[None], g)
+        squares = np.maximum(q[:, RESPONSE:], 1e-5 * response[RESPONSE])
+        variance = squares * model.temperature / model.dof
+        # Row i below is the state with slot i emptied.
+        products = inverse[0] @ own
+        scaled = products / inverse[0].diagonal()[:, None]
+        s = np.maximum(s + scaled * products, 1 / g + 1e-5 * diagonal)
+        q = q + scaled * products[:, RESPONSE:]
+        others = np.where(np.eye(len(held), dtype=bool), EMPTY, held)
+        weights = slot_weights(s, q, variance, log_prior, others, empty)
+        repeats = np.append(np.ones(len(held) - 1), width + 1 - len(held))
+        total += (repeats / weights.sum(axis=1)) @ weights
+    return np.minimum(total[:EMPTY] / len(slots), 1)
+
+
+def shortlist(probabilities: Floats, log_prior: Floats, held: Positions) -> Positions:
+    """Return the columns that the chains hold, and the most probable candidates."""
+    count = np.clip(np.count_nonzero(probabilities > PROBABLE), LEAST, MOST + len(set(held)))
+    best = np.argsort(-probabilities, stable=True)[:count]
+    return np.union1d(best[np.isfinite(log_prior[best])], held)

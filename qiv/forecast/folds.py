@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qiv.common.arrays import Floats, Positions
-from qiv.linear.blocks import row_blocks
-from qiv.linear.sample import Sample
+from qiv.core.linalg import Floats, Positions, row_blocks
+from qiv.core.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

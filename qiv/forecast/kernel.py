@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from qiv.common.arrays import Floats, Positions
-from qiv.linear.blocks import row_blocks, row_products
+from qiv.core.linalg import Floats, Positions, row_blocks, row_products
 
 # The rows at which the kernel is evaluated. With no more rows than this, the fit is exact.
 LANDMARKS = 400

@@ -8,7 +8,7 @@ from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 
-from qiv.common.arrays import Floats, Positions
+from qiv.core.linalg import Floats, Positions
 from qiv.forecast.folds import Folds
 
 # Penalties, over the smallest that keeps nothing. They are tried a stretch at a time, since the

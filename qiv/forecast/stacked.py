@@ -5,15 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qiv.common.arrays import Floats, Positions
-from qiv.common.threads import scipy_threads
-from qiv.design import Design
-from qiv.forecast.average import Decompositions, Stack, fit_stack
-from qiv.forecast.extrapolation import LARGEST, Extent, distance
-from qiv.forecast.spread import Spread, row_traits
-from qiv.inference.conformal import Forecast, half_width
-from qiv.linear.blocks import row_blocks
-from qiv.linear.sample import Sample
+from qiv.core.linalg import Floats, Positions, row_blocks
+from qiv.core.sample import Sample
+from qiv.core.threads import scipy_threads
+from qiv.forecast.conformal import Forecast, Spread, half_width, row_traits
+from qiv.forecast.far_rows import LARGEST, Extent, distance
+from qiv.forecast.stack import Decompositions, Stack, fit_stack
+from qiv.inputs.design import Design
 
 # The errors also chose the penalties, the weights and the scale, which makes them too small. As in
 # Akaike's final prediction error, they are raised as if for this many parameters.
@@ -54,7 +52,7 @@ class StackedForecast(Forecast):
     def errors(self) -> Floats:
         """With fixed effects, these are the errors for a level that the fit has seen."""
         effects = self.sample.effects
-        return self.stack.errors / (1 if effects is None else effects.share.clip(min=1e-8))
+        return self.stack.errors / (1 if effects is None else effects.diagonal.clip(min=1e-8))
 
     def predict(self, columns: Floats, levels: Levels = ()) -> Floats:
         return self._from_columns(columns)[0] + self._from_levels(levels)

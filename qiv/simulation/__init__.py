@@ -1,11 +1,15 @@
 """Simulation studies: designs as data, seeded draws, and a runner that can resume."""
 
-from qiv.simulation.grid import coverage_grid
-from qiv.simulation.metrics import Estimate
-from qiv.simulation.predictors import Autoregressive, Blocks, Factors
-from qiv.simulation.runner import run
-from qiv.simulation.setting import Draw, Setting
-from qiv.simulation.study import Study
+from qiv.paper.simulation.runner import run
+from qiv.paper.simulation.setting import (
+    Autoregressive,
+    Blocks,
+    Draw,
+    Factors,
+    Setting,
+    coverage_grid,
+)
+from qiv.paper.simulation.study import Estimate, Study
 
 __all__ = [
     "Autoregressive",

@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from qiv.core.clusters import between_shares, inflation
+from qiv.core.estimates import Targets
 from qiv.core.joint import fit_joint
-from qiv.core.outcome import average, fit_noise
+from qiv.core.outcome import fit_noise, fit_outcome_model
+from qiv.core.sample import prepare
 from qiv.core.shapes import Shape
 from qiv.core.space import common_space
 from qiv.core.treatment import Nodes
-from qiv.linear.sample import prepare
 
 FIRST = np.array([0])
 
@@ -38,7 +39,7 @@ def outcome(request):
 def test_without_a_dense_part_the_estimate_is_generalised_least_squares(outcome):
     sample, noise, H, Z, covariance = outcome
     nodes = Nodes(np.array([-1e3]), sample.X[:, 5][None, None])
-    found = average(sample, noise, nodes, H, Z, sample.y)
+    found = fit_outcome_model(sample, noise, nodes, H, Z, sample.y)
     oracle = sm.GLS(sample.y, np.c_[Z, H, sample.constant], sigma=covariance).fit()
     assert_allclose(sample.y @ found.weights, oracle.params[:2])
     assert_allclose(noise.residuals.variance * found.unit_covariance, oracle.cov_params()[:2, :2])
@@ -48,7 +49,9 @@ def test_without_a_dense_part_the_estimate_is_generalised_least_squares(outcome)
 def test_a_certain_instrument_with_a_vague_prior_is_one_more_regressor(outcome):
     sample, noise, H, Z, covariance = outcome
     V = sample.X[:, 5:7] + 0.5 * Z
-    found = average(sample, noise, Nodes(np.array([1e3]), 1e4 * V.T[None]), H, Z, sample.y)
+    found = fit_outcome_model(
+        sample, noise, Nodes(np.array([1e3]), 1e4 * V.T[None]), H, Z, sample.y
+    )
     oracle = sm.GLS(sample.y, np.c_[Z, H, V, sample.constant], sigma=covariance).fit()
     assert_allclose(sample.y @ found.weights, oracle.params[:2], rtol=1e-5)
     ratios = found.unit_covariance.diagonal() / oracle.normalized_cov_params.diagonal()[:2]
@@ -58,7 +61,7 @@ def test_a_certain_instrument_with_a_vague_prior_is_one_more_regressor(outcome):
 def test_the_weights_are_unbiased_for_any_effects_of_the_held_columns(outcome):
     sample, noise, H, Z, _ = outcome
     nodes = Nodes(np.zeros(3), sample.X[:, 5:11].T.reshape(3, 2, -1))
-    weights = average(sample, noise, nodes, H, Z, sample.y).weights
+    weights = fit_outcome_model(sample, noise, nodes, H, Z, sample.y).weights
     assert_allclose(weights.T @ np.c_[Z, H, sample.constant], np.eye(2, 5), atol=1e-10)
 
 
@@ -76,17 +79,17 @@ def test_the_principal_components_that_stand_clear_are_counted(factors):
 def test_a_chain_has_its_neighbours_as_controls_and_no_component():
     rng, root = np.random.default_rng(0), linalg.cholesky(linalg.toeplitz(0.9 ** np.arange(250)))
     X, kept = rng.normal(size=(200, 250)) @ root, np.array([30, 120])
-    fit = fit_joint(sample_of(X, X[:, 30] + rng.normal(size=200)), kept, kept)
-    assert fit.space.components == 0
-    assert all({29, 31, 119, 121} <= set(path.members) for path in fit.paths)
-    assert not any(path.exhausted for path in fit.paths)
+    fit = fit_joint(sample_of(X, X[:, 30] + rng.normal(size=200)), Targets(kept, kept))
+    assert [own.components for own in fit.controls] == [0, 0]
+    assert all({29, 31, 119, 121} <= set(own.for_target) for own in fit.controls)
+    assert not any(own.exhausted for own in fit.controls)
 
 
 def test_a_strong_predictor_of_y_is_held_fixed():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(100, 150))
     sample = sample_of(X, X[:, 0] + 2 * X[:, 99] + rng.normal(size=100))
-    assert fit_joint(sample, FIRST, FIRST).predictors == [99]
+    assert fit_joint(sample, Targets(FIRST, FIRST)).controls[0].for_outcome == (99,)
 
 
 def test_the_share_between_clusters_is_the_r2_on_their_indicators():
@@ -98,6 +101,7 @@ def test_the_share_between_clusters_is_the_r2_on_their_indicators():
     dummies = np.eye(20)[groups]
     oracle = [sm.WLS(column, dummies, weights=weights).fit().rsquared for column in X.T]
     assert_allclose(between_shares(sample, sample.X), oracle)
+    assert_allclose(sample.between_shares, oracle)
 
 
 def test_chance_correlations_of_cluster_level_columns_count_clusters_and_not_rows():
@@ -105,6 +109,6 @@ def test_chance_correlations_of_cluster_level_columns_count_clusters_and_not_row
     X = rng.normal(size=(30, 4001))[groups]
     sample = sample_of(X, X[:, 0], groups=groups)
     target, others = sample.X[:, :1] / np.sqrt(150), sample.X[:, 1:]
-    found = inflation(sample, target, between_shares(sample, others))
+    found = inflation(sample, between_shares(sample, target).item(), between_shares(sample, others))
     assert_allclose(found, 149 / 29)
     assert np.mean((target.T @ others) ** 2 / 150) * 149 == pytest.approx(149 / 29, rel=0.07)

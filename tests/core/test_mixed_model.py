@@ -122,7 +122,7 @@ def test_a_penalised_column_is_a_random_effect(data):
     flat, random = np.hsplit(data.C, 2)
     P = dense_projection(data.omega + random @ random.T / 4, np.hstack([ONE, flat]))
     gls = Gls.of(data.covariance, ONE, data.C, np.array([0, 4.0]))
-    factor = gls.factor(lambda A: A)
+    factor = gls.hat.rows(np.arange(N))
     assert_allclose(gls.project(np.eye(N)), P, atol=1e-10)
     assert_allclose(np.eye(N) - factor @ factor.T, P, atol=1e-10)
 
@@ -139,7 +139,7 @@ def test_left_out_errors_are_those_of_refitting(data):
 
     gls, fold = Gls.of(data.covariance, ONE, data.C, np.zeros(2)), np.array([1, 5, 20])
     left = gls.project(y[:, None])[:, 0]
-    assert_allclose(left / gls.share, [refit_without([i])[0] for i in range(N)])
+    assert_allclose(left / gls.diagonal, [refit_without([i])[0] for i in range(N)])
     assert_allclose(np.linalg.solve(gls.block(fold), left[fold]), refit_without(fold))
 
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from qiv.core import whitening
+from qiv.core.columns import ArrayColumns
 from qiv.core.whitening import whitened_spectrum
 
 
@@ -16,7 +17,7 @@ def chain(n, p, correlation):
 
 def whiten(X):
     n, p = X.shape
-    return whitened_spectrum(X, np.arange(p), np.full((n, 1), n**-0.5), n - 1)
+    return whitened_spectrum(ArrayColumns(X), np.arange(p), np.full((n, 1), n**-0.5), n - 1)
 
 
 def kernel(spectrum):
@@ -63,7 +64,7 @@ def test_a_copy_of_a_column_leaves_no_innovation():
 def test_only_the_listed_columns_count_and_removed_directions_stay_out():
     X = chain(80, 120, 0.8)
     removed = np.linalg.qr(np.c_[np.ones(80), X[:, :2]])[0]
-    spectrum = whitened_spectrum(X, np.arange(10, 120), removed, 77)
+    spectrum = whitened_spectrum(ArrayColumns(X), np.arange(10, 120), removed, 77)
     assert_allclose(removed.T @ spectrum.basis, 0, atol=1e-8)
     assert spectrum.values.sum() == pytest.approx(110)
 

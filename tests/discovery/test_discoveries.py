@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from qiv import QIVRegressor, QIVWarning
-from qiv.discovery import Group, posterior, reportable
-from qiv.model import discoveries
+from qiv.discovery import Group, findings, posterior, reportable
 from qiv.plots import plot_discoveries
 
 pytestmark = pytest.mark.filterwarnings("ignore::qiv.QIVWarning", "error::RuntimeWarning")
@@ -132,14 +131,16 @@ def test_a_rate_that_is_no_share_is_refused(model, fdr):
 
 def test_the_posterior_is_sampled_once_and_pickled(model, monkeypatch):
     table = model.discoveries()
-    monkeypatch.setattr(discoveries, "sample_posterior", pytest.fail)
+    monkeypatch.setattr(findings, "sample_posterior", pytest.fail)
     assert len(model.discoveries(0.01)) == 2
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).discoveries(), table)
 
 
 def test_chains_that_disagree_give_a_warning(model):
-    other, search = pickle.loads(pickle.dumps(model)), model._result.search
-    vars(other._result)["search"] = replace(search, posterior=replace(search.posterior, error=0.1))
+    other, search = pickle.loads(pickle.dumps(model)), model._result.discoveries
+    vars(other._result)["discoveries"] = replace(
+        search, posterior=replace(search.posterior, error=0.1)
+    )
     with pytest.warns(QIVWarning, match="did not agree"):
         other.discoveries()
 
@@ -167,7 +168,7 @@ def test_the_noise_of_heavy_rows_does_not_pass_for_many_small_effects():
     y = X["c0"] - X["c5"] + rng.normal(size=150)
     model = QIVRegressor().fit(X, y, sample_weight=weights)
     assert set(model.discoveries()["lead"]) == {"c0", "c5"}
-    assert 300 * model._result.search.posterior.ratio < 1  # the truth is 0
+    assert 300 * model._result.discoveries.posterior.ratio < 1  # the truth is 0
 
 
 def test_repeated_rows_are_no_new_evidence_once_clusters_are_named(monkeypatch):

@@ -8,9 +8,9 @@ from joblib import parallel_config
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, special
 
-from qiv.discovery import Candidates, find_groups, noise, posterior, sample_posterior, screening
+from qiv.core.sample import prepare
+from qiv.discovery import Candidates, find_groups, noise, posterior, sample_posterior
 from qiv.discovery.model import LOG_STRENGTH_PRIOR, SIZE_SCALE, STRENGTHS, build_model
-from qiv.linear.sample import prepare
 
 
 def make_sample(n, p, seed=0, sizes=(0.9, 0.5), twin=0.3):
@@ -85,7 +85,7 @@ def test_screening_changes_little(plain, monkeypatch):
     monkeypatch.setattr(posterior, "ROUNDS", (48,))
     sample = make_sample(100, 300, sizes=(0.8, 0.6))
     screened = sample_posterior(sample)
-    monkeypatch.setattr(screening, "LEAST", 300)
+    monkeypatch.setattr(posterior, "LEAST", 300)
     whole = sample_posterior(sample)
     assert len(np.unique(whole.supports)) > len(np.unique(screened.supports))
     assert_allclose(screened.probabilities, whole.probabilities, atol=0.1)
@@ -94,7 +94,7 @@ def test_screening_changes_little(plain, monkeypatch):
 
 def test_a_signal_that_shows_only_beside_another_is_found():
     rng = np.random.default_rng(1)
-    X = rng.normal(size=(150, 8 * screening.LEAST))
+    X = rng.normal(size=(150, 8 * posterior.LEAST))
     X[:, 900] = 0.7 * X[:, 5] + 0.7 * X[:, 900]
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     y = 2 * X[:, 5] + rng.normal(size=150)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LassoCV, LinearRegression, RidgeCV
 
 from qiv import QIVRegressor, QIVWarning
-from qiv.inference.conformal import half_width
+from qiv.forecast.conformal import half_width
 from qiv.simulation import Autoregressive, Setting
 
 pytestmark = pytest.mark.filterwarnings("ignore::qiv.QIVWarning")

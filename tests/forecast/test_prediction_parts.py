@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 from sklearn.linear_model import Lasso
 
+from qiv.core.sample import prepare
 from qiv.forecast import kernel, lasso
 from qiv.forecast.folds import Folds
 from qiv.forecast.ridge import Ridge
-from qiv.linear.sample import prepare
 
 SHAPES = pytest.mark.parametrize("shape", [(30, 70), (40, 12), (300, 8)], ids=str)
 

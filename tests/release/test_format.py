@@ -2,10 +2,11 @@
 
 import copy
 import dataclasses
+import gzip
 import io
 import pickle
 import pickletools
-import shutil
+import pkgutil
 import subprocess
 import sys
 from pathlib import Path
@@ -20,10 +21,11 @@ from sklearn.base import clone
 from sklearn.feature_selection import SelectKBest, f_regression
 
 import qiv
+from qiv import pipeline
+from qiv._compat import paths, storage
+from qiv.discovery import findings
 from qiv.forecast import stacked
-from qiv.model import discoveries, kinds, storage
-from qiv.model.words import Words
-from qiv.released import RETIRED
+from qiv.result import Messages
 
 pytestmark = pytest.mark.filterwarnings("ignore::qiv.QIVWarning")
 
@@ -54,8 +56,8 @@ def test_a_loaded_model_gives_identical_answers_without_fitting_again(name, monk
     expected = record.answers(model, name, record.QUESTIONS)
     assert named_classes(model) == {"qiv QIVRegressor"}
     monkeypatch.setattr(stacked, "fit_stack", pytest.fail)
-    monkeypatch.setattr(discoveries, "sample_posterior", pytest.fail)
-    monkeypatch.setattr(qiv.model.pipeline, "fit", pytest.fail)
+    monkeypatch.setattr(findings, "sample_posterior", pytest.fail)
+    monkeypatch.setattr(pipeline, "fit", pytest.fail)
     for loaded in (
         pickle.loads(pickle.dumps(model)),
         joblib.load(io.BytesIO(through_joblib(model))),
@@ -144,7 +146,7 @@ def test_a_newer_format_is_refused(monkeypatch):
 
 def test_an_unknown_part_is_refused():
     state = record.fit("tall").__getstate__()
-    state["_fit"]["words"][storage.KIND] = "verse"
+    state["_fit"]["messages"][storage.KIND] = "verse"
     with pytest.raises(ValueError, match="'verse'.* Upgrade qiv"):
         qiv.QIVRegressor().__setstate__(state)
 
@@ -152,38 +154,38 @@ def test_an_unknown_part_is_refused():
 def test_a_class_may_move_and_gain_or_lose_fields(monkeypatch):
     model = record.fit("tall")
     pickled = pickle.dumps(model)
-    stay = [each.name for each in dataclasses.fields(Words) if each.name != "notes"]
+    stay = [each.name for each in dataclasses.fields(Messages) if each.name != "notes"]
     gained = [("count", int, 3), ("more", list, dataclasses.field(default_factory=list))]
     moved = dataclasses.make_dataclass("Prose", [*stay, *gained], frozen=True)
     monkeypatch.setattr(qiv.errors, "Prose", moved, raising=False)
-    monkeypatch.setitem(kinds.KINDS, "words", kinds.Kind("errors:Prose"))
+    monkeypatch.setitem(storage.KINDS, "words", storage.Kind("errors:Prose"))
     monkeypatch.setattr(storage, "_class", storage._class.__wrapped__)
     loaded = pickle.loads(pickled)
-    words = loaded._result.words
+    words = loaded._result.messages
     assert (type(words), words.count, words.more) == (moved, 3, [])
     assert not hasattr(words, "notes")
     assert loaded.summary().equals(model.summary())
 
 
-def test_retired_classes_have_stand_ins_whether_or_not_their_module_stays(tmp_path):
-    """The package here has only the forwarding, and one of the modules without its class."""
-    source, package = Path(qiv.__file__).parent, tmp_path / "qiv"
-    for folder in ("released", "blanket", "linear"):
-        (package / folder).mkdir(parents=True)
-        (package / folder / "__init__.py").touch()
-    shutil.copy(source / "released" / "__init__.py", package / "released")
-    (package / "__init__.py").write_text("from qiv import released\nreleased.forward()\n")
-    (package / "linear" / "sandwich.py").write_text("STAYS = 1\n")
-    program = """if True:
-        import importlib, pickle, qiv.linear.sandwich
-        for module, names in qiv.released.RETIRED.items():
-            importlib.import_module(f"qiv.{module}")
-            for name in names:
-                pickled = f"cqiv.{module}\\n{name}\\n)\\x81}}Vx\\nK\\x01sb."
-                old = pickle.loads(pickled.encode("latin1"))
-                print(name, old.x, qiv.released.is_retired(old))
-        print(qiv.linear.sandwich.STAYS)
-    """
-    output = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
-    retired = [f"{name} 1 True" for names in RETIRED.values() for name in names]
-    assert output.splitlines() == [*retired, "1"]
+def test_every_forwarded_name_has_a_home():
+    for old, new in paths.RENAMED.items():
+        assert pkgutil.resolve_name(f"qiv.{old}") is pkgutil.resolve_name(f"qiv.{new}")
+    for module in paths.MOVED:
+        assert pkgutil.resolve_name(f"qiv.{module}").__file__
+    with pytest.raises(ImportError):
+        from qiv.design.build import nothing  # noqa: F401
+
+
+def test_an_old_module_does_not_hide_the_function_of_its_name():
+    program = (
+        "import qiv.simulation.paper.experiments; print(len(qiv.simulation.paper.experiments(1)))"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", program])) > 0
+
+
+def test_a_model_in_format_3_opens_with_its_answers():
+    stored = pickle.loads(
+        gzip.decompress(Path(__file__).with_name("format-3.pickle.gz").read_bytes())
+    )
+    for name, (model, then) in stored.items():
+        assert_same(record.answers(model, name, record.QUESTIONS), then, name)

@@ -1,1 +1,0 @@
-"""Small helpers for every part of the package: array types, names, limits and safe output."""

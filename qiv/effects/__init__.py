@@ -1,0 +1,1 @@
+"""Further questions about an effect, each a thin layer on the core."""

@@ -1,0 +1,215 @@
+"""Columns that repeat another, or are a linear combination of a few others.
+
+Every function takes standardised columns, so a copy in other units or with the opposite sign is
+a duplicate, and the constant that a full set of indicators adds up to has vanished.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from qiv.core.linalg import Floats, Positions
+from qiv.inputs.frames import blocks
+
+# The share of a column's variance that an exact relation may leave over. It allows for float32,
+# and lies well below what is left between neighbouring channels of a spectrum.
+EXACT = 1e-13
+# A standardised weight below this is rounding error, not membership of a relation.
+MEMBER_WEIGHT = 1e-5
+# Columns that agree along this many random directions are compared in full.
+PROBES = 4
+# All relations are found at once up to this many columns; the cost is that of X'X.
+MAX_GRAM = 2000
+# Beyond that, or when columns are so many that all depend on the rest, only short ones are sought.
+MAX_PARTNERS = 10
+
+Preference = Callable[[int], tuple]  # sorts first the column that should stay
+
+
+def duplicates(X: Floats, usable: Positions, prefer: Preference) -> dict[int, list[int]]:
+    """Map each column that stands for a group of duplicates to the group's other columns."""
+    n = len(X)
+    probes = np.random.default_rng(0).standard_normal((PROBES, n)) / np.sqrt(n)
+    columns, labels = usable, np.zeros(len(usable), dtype=np.intp)
+    for key in np.abs(probes @ X):
+        order = np.lexsort((key[columns], labels))
+        columns, labels = columns[order], labels[order]
+        apart = (np.diff(key[columns]) > 10 * np.sqrt(EXACT)) | (np.diff(labels) != 0)
+        labels = np.concatenate([[0], np.cumsum(apart)])[: len(columns)]
+        shared = np.bincount(labels)[labels] > 1
+        columns, labels = columns[shared], labels[shared]
+        if not len(columns):
+            return {}
+    groups = np.split(columns, np.flatnonzero(np.diff(labels)) + 1)
+    ranked = [sorted(group.tolist(), key=prefer) for group in groups]
+    first, other = np.array([(group[0], j) for group in ranked for j in group[1:]]).T
+    distance = np.zeros((2, len(first)))
+    for rows in blocks(n, len(first)):
+        a, b = X[rows].take(first, axis=1), X[rows].take(other, axis=1)
+        distance += [((a - b) ** 2).sum(axis=0), ((a + b) ** 2).sum(axis=0)]
+    same = distance.min(axis=0) <= EXACT * n
+    found: dict[int, list[int]] = {}
+    for j, k in zip(first[same].tolist(), other[same].tolist(), strict=True):
+        found.setdefault(j, []).append(k)
+    return found
+
+
+def is_tall(rows: int, columns: int) -> bool:
+    """Say whether the rows are so many that any exact relation is a fact about the columns."""
+    return columns <= min(rows / 2, MAX_GRAM)
+
+
+def is_forced(X: Floats, parts: Sequence[int]) -> bool:
+    """Say whether `parts` have so few distinct rows that they would add up to almost any column.
+
+    Many columns that describe few subjects do, however often each subject's row is repeated.
+    Indicators of the subjects do too, but a relation with those is a fact about the columns.
+    """
+    if len(parts) <= MAX_PARTNERS:
+        return False
+    key = X[:, parts] @ np.random.default_rng(0).standard_normal(len(parts))
+    order = np.argsort(key)
+    distinct = X[np.ix_(order[np.diff(key[order], prepend=-np.inf) > np.sqrt(EXACT)], parts)]
+    if is_tall(*distinct.shape):
+        return False
+    indicators = (distinct != np.median(distinct, axis=0)).sum(axis=0) == 1
+    return bool(indicators.mean() < 0.5)
+
+
+def relations(
+    X: Floats, columns: Positions, protected: Sequence[int], prefer: Preference
+) -> dict[int, list[int]]:
+    """Choose which of `columns` to set aside so that the rest are linearly independent.
+
+    Returns each with the columns that it is a combination of. The column with most weight in a
+    relation goes: a total before its parts, and the commonest of a set of indicators. A
+    `protected` column goes only if no other will do, the last of them first.
+    """
+    if len(columns) < 2:
+        return {}
+    if 2 * len(columns) > X.shape[1]:
+        gram = (X.T @ X)[np.ix_(columns, columns)] / len(X)
+    else:
+        part = X[:, columns]
+        gram = part.T @ part / len(X)
+    try:
+        np.linalg.cholesky(gram - 1e3 * EXACT * np.eye(len(gram)))
+        return {}
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(gram)
+    null = vectors[:, values < max(EXACT, 4 * np.finfo(float).eps * values[-1])]
+    free, left = ~np.isin(columns, protected), null.copy()
+    aside: list[int] = []
+    for _ in range(null.shape[1]):
+        weight = np.linalg.norm(left, axis=1)
+        if weight[free].max(initial=0) > MEMBER_WEIGHT:
+            tied = np.flatnonzero(free & (weight > weight[free].max() * (1 - MEMBER_WEIGHT)))
+        else:
+            tied = np.flatnonzero(weight > MEMBER_WEIGHT)
+        k = max(tied.tolist(), key=lambda k: prefer(int(columns[k])))
+        left -= np.outer(left @ left[k], left[k]) / weight[k] ** 2
+        aside.append(k)
+    weights = np.abs(np.linalg.solve(null[aside].T, null.T))
+    weights[:, aside] = 0
+    return {
+        int(columns[k]): columns[row > MEMBER_WEIGHT].tolist()
+        for k, row in zip(aside, weights, strict=True)
+    }
+
+
+def indicator_sets(X: Floats, centre: Floats, scale: Floats) -> list[Positions]:
+    """Find runs of adjacent 0/1 columns with a single 1 in each row."""
+    binary = (scale > 0) & (np.abs(scale**2 - centre * (1 - centre)) < 1e-9)
+    if binary.sum() < 3:
+        return []
+    columns = np.flatnonzero(binary)
+    ones = np.concatenate([[0], np.cumsum(np.rint(centre[columns] * len(X)))])
+    ends = np.minimum(np.searchsorted(ones, ones[:-1] + len(X)), len(columns))
+    starts = np.flatnonzero(ones[ends] - ones[:-1] == len(X))
+    runs = (columns[start : ends[start]] for start in starts)
+    return [run for run in runs if len(run) > 2 and np.abs(X[:, run] @ scale[run]).max() < 1e-9]
+
+
+def partners(
+    X: Floats, targets: Sequence[int], excluded: Sequence[int] = ()
+) -> dict[int, list[int]]:
+    """Find, for each target that has them, a few other columns that add up to it exactly.
+
+    This is orthogonal matching pursuit. A search ends when its best column explains little more
+    than the best of that many unrelated columns would, so most cost two or three passes over X.
+    """
+    n, m = X.shape
+    active = np.array(targets, dtype=np.intp)
+    residual = X[:, active].T / np.sqrt(n)
+    basis, chosen = np.empty((len(active), 0, n)), active[:, None]
+    chance = min(3 * np.log(m + 1) / n, 0.25)
+    found: dict[int, list[int]] = {}
+    for _ in range(min(MAX_PARTNERS, n // 4, m - 1)):
+        if not len(active):
+            break
+        score = np.abs(residual @ X)
+        score[:, list(excluded)] = 0
+        np.put_along_axis(score, chosen, 0, axis=1)
+        best = score.argmax(axis=1)
+        new = X[:, best].T / np.sqrt(n)
+        new -= np.einsum("tk,tkn->tn", np.einsum("tkn,tn->tk", basis, new), basis)
+        new /= np.maximum(np.linalg.norm(new, axis=1, keepdims=True), np.sqrt(EXACT))
+        before = (residual**2).sum(axis=1)
+        residual = residual - new * (new * residual).sum(axis=1, keepdims=True)
+        after = (residual**2).sum(axis=1)
+        basis = np.concatenate([basis, new[:, None]], axis=1)
+        chosen = np.column_stack([chosen, best])
+        real = score.max(axis=1) > 0
+        for row in chosen[real & (after <= EXACT)]:
+            weights = np.linalg.lstsq(X[:, row[1:]], X[:, row[0]], rcond=None)[0]
+            found[int(row[0])] = sorted(row[1:][np.abs(weights) > MEMBER_WEIGHT].tolist())
+        go_on = real & (after > EXACT) & (after < (1 - chance) * before)
+        active, residual, basis, chosen = (
+            active[go_on],
+            residual[go_on],
+            basis[go_on],
+            chosen[go_on],
+        )
+    return found
+
+
+def set_aside_relations(
+    X: Floats,
+    usable: Positions,
+    sets: list[Positions],
+    protected: Sequence[int],
+    prefer: Preference,
+    search: bool,
+) -> dict[int, list[int]]:
+    """Resolve all relations of a tall X; of a wide one, `sets` and those among protected columns.
+
+    With `search`, also those between a protected column and a few others. Where repeated rows
+    force relations on a tall X, those stay, and what remains is treated as wide.
+    """
+    found: dict[int, list[int]] = {}
+    if is_tall(len(X), len(usable)):
+        every, forced = relations(X, usable, protected, prefer), cache(partial(is_forced, X))
+        found = {j: parts for j, parts in every.items() if not forced(tuple(parts))}
+        if len(found) == len(every):
+            return found
+    gone = np.ones(X.shape[1], dtype=bool)
+    gone[usable], gone[list(found)] = False, True
+
+    def resolve(columns: Sequence[int] | Positions) -> None:
+        columns = np.array([j for j in columns if not gone[j]], dtype=np.intp)
+        if len(columns) < len(X):
+            new = relations(X, columns, protected, prefer)
+            gone[list(new)] = True
+            found.update(new)
+
+    for columns in sets:
+        resolve(columns)
+    resolve(protected)
+    targets = [j for j in protected if search and not gone[j]]
+    while targets:  # a column may be in several relations
+        suspects, known = partners(X, targets, np.flatnonzero(gone).tolist()), len(found)
+        for target, others in sorted(suspects.items(), key=lambda item: prefer(item[0])):
+            resolve([target, *others])
+        targets = [j for j in suspects if not gone[j]] if len(found) > known else []
+    return found

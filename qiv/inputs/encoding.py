@@ -1,0 +1,172 @@
+"""The recipe that turns new rows into the columns of a fitted design."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qiv.core.linalg import Floats, Positions
+from qiv.inputs.columns import as_factor, as_numbers
+from qiv.inputs.expand import column_sums
+from qiv.inputs.files.cells import MISSING, NUMBER
+from qiv.inputs.frames import Gaps, Inputs, as_inputs, describe_gaps, find_gaps
+from qiv.inputs.names import Names, counted, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """How each of the m design columns comes from the input. It holds no rows of data.
+
+    Attributes
+    ----------
+    names : list of str
+        The design columns. An indicator is named ``factor=level``, and an array's columns are
+        ``x0``, ``x1`` and so on.
+    source : ndarray of shape (m,)
+        The position of the input column behind each.
+    level : ndarray of shape (m,)
+        For an indicator, its place among its factor's `levels`; otherwise -1.
+    centre, scale : ndarray of shape (m,)
+        A design column is ``(value - centre) / scale``.
+    levels : dict
+        The levels of each factor, by input position. The first is the reference.
+    input_names : list of str
+        The names of all input columns.
+    by_name : bool
+        Whether the input was a frame, so that later frames are matched to it by name.
+    feature_names_in : ndarray of str, or None
+        The input's column labels if all are strings, as scikit-learn defines it.
+    aliases : dict
+        For a design column, the names of its duplicates, which were set aside.
+    """
+
+    names: list[str]
+    source: Positions
+    level: Positions
+    centre: Floats
+    scale: Floats
+    levels: dict[int, tuple[str, ...]]
+    input_names: list[str]
+    by_name: bool
+    feature_names_in: NDArray[np.object_] | None
+    aliases: dict[int, tuple[str, ...]]
+
+    @property
+    def n_features_in(self) -> int:
+        """The number of input columns."""
+        return len(self.input_names)
+
+    def transform(self, X: Any, columns: Sequence[int] | Positions | None = None) -> Floats:
+        """Return the standardised design columns of new rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like
+            A frame is matched by name, in any order and with any other columns. An array has
+            all input columns or, with `columns`, may have just those behind them, in that order.
+        columns : sequence of int, optional
+            Positions in the design; by default all.
+
+        Returns
+        -------
+        ndarray of shape (rows, len(columns))
+        """
+        inputs = as_inputs(X)
+        if not inputs.height:
+            raise ValueError("There are no rows to predict: X has 0 samples.")
+        chosen = np.arange(len(self.names)) if columns is None else np.asarray(columns, np.intp)
+        source, level = self.source[chosen], self.level[chosen]
+        place = self._match(inputs, source, columns is not None)
+        out = np.empty((inputs.height, len(chosen)))
+        stored = (level < 0) & inputs.numeric[place]
+        inputs.copy_numbers(place[stored], out, np.flatnonzero(stored))
+        gaps: Gaps = {}
+        codes: dict[int, Positions] = {}
+        for k in np.flatnonzero(~stored):
+            j, name = source[k], self.input_names[source[k]]
+            if level[k] < 0:
+                out[:, k] = as_numbers(inputs.column(place[k]), name, inputs.row)
+                continue
+            if j not in codes:
+                codes[j] = self._codes(inputs, place[k], j)
+                if (codes[j] < 0).any():
+                    gaps[name] = np.flatnonzero(codes[j] < 0)
+            out[:, k] = codes[j] == level[k]
+        for k in np.flatnonzero(~np.isfinite(column_sums(out))):
+            gaps |= find_gaps(out[:, k], self.names[chosen[k]], inputs)
+        if gaps:
+            raise ValueError(f"{describe_gaps(gaps, inputs)} Fill them, or leave those rows out.")
+        out -= self.centre[chosen]
+        out /= self.scale[chosen]
+        return out
+
+    def _match(self, inputs: Inputs, source: Positions, partial: bool) -> Positions:
+        """Find where the input columns at `source` stand in the new data."""
+        if self.by_name and inputs.labels is not None:
+            names = inputs.names()
+            return source if names == self.input_names else self._match_names(names, source)
+        named = inputs.labels is not None and all(isinstance(name, str) for name in inputs.labels)
+        if named != (self.feature_names_in is not None):
+            # The words and the category are scikit-learn's, which users filter by.
+            message = (
+                "X has feature names, but QIVRegressor was fitted without feature names"
+                if named
+                else "X does not have valid feature names, but QIVRegressor was fitted with "
+                "feature names"
+            )
+            warnings.warn(message, UserWarning, stacklevel=5)
+        if inputs.width == self.n_features_in:
+            return source
+        needed = {j: k for k, j in enumerate(dict.fromkeys(source.tolist()))}
+        if partial and inputs.width == len(needed):
+            return np.array([needed[j] for j in source], dtype=np.intp)
+        raise ValueError(
+            f"X has {inputs.width} features, but QIVRegressor is expecting {self.n_features_in} "
+            "features as input" + (f", or just the {len(needed)} kept." if partial else ".")
+        )
+
+    def _match_names(self, names: list[str], source: Positions) -> Positions:
+        exact, known = Names(names).exact, set(self.input_names)
+        # A column that had a name of its own in the fit cannot stand in for another.
+        spare, fitted = (
+            Names([name for name in names if name not in known]),
+            Names(self.input_names),
+        )
+        for name in spare.names:
+            match = fitted.get(name)
+            if match is not None and spare.get(self.input_names[match]) is not None:
+                exact.setdefault(self.input_names[match], exact[name])
+        wanted = [self.input_names[j] for j in source]
+        absent = [name for name in dict.fromkeys(wanted) if name not in exact]
+        if absent:
+            raise ValueError(
+                f"The new data lack {counted(len(absent), 'column')} of the fit: "
+                f"{listing(absent)}. "
+                + (spare.suggest(absent[0]) or "Columns are matched by their feature names.")
+            )
+        return np.array([exact[name] for name in wanted], dtype=np.intp)
+
+    def _codes(self, inputs: Inputs, place: int, source: int) -> Positions:
+        name, levels = self.input_names[source], self.levels[source]
+        factor = as_factor(inputs.column(place), name, declared=True)
+        known = dict.fromkeys(MISSING, -1) | {level: k for k, level in enumerate(levels)}
+        unseen = -2
+        by_value: dict[float, int] = {}  # 1.0 is the level 1, unless 01 is a level too
+        for k, level in enumerate(levels):
+            if NUMBER.fullmatch(level) and abs(value := float(level)) < 2**53:
+                by_value[value] = unseen if value in by_value else k
+        for level in factor.levels:
+            if NUMBER.fullmatch(level):
+                known.setdefault(level, by_value.get(float(level), unseen))
+        codes = np.array([*(known.get(level, unseen) for level in factor.levels), -1])[factor.codes]
+        if (codes == unseen).any():
+            first = int((codes == unseen).argmax())
+            raise ValueError(
+                f"Column {name!r} has the level {factor.levels[factor.codes[first]]!r} in "
+                f"{inputs.row(first)}, which was not seen in the fit. The known levels are "
+                f"{listing(levels)}. Recode that row, or leave it out."
+            )
+        return codes

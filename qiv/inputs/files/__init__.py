@@ -1,0 +1,1 @@
+"""Files as tables: delimited text, xlsx, Parquet, Feather, Stata, SPSS and SAS."""

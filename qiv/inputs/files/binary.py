@@ -1,0 +1,140 @@
+"""Formats that store each column with a type: Parquet, Feather, Stata, SPSS and SAS."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import IO, Any
+
+import pandas as pd
+
+from qiv.inputs.files.cells import as_text
+from qiv.inputs.files.header import clean_names
+from qiv.inputs.files.source import BYTES_PER_CELL, CHUNK
+from qiv.inputs.files.state import ReadOptions, Table
+from qiv.inputs.limits import cell_limit, check_size
+from qiv.inputs.names import Names
+
+READSTAT = {"SPSS": "sav", "SPSS portable": "por", "SAS": "sas7bdat", "SAS transport": "xport"}
+Labels = Mapping[str, Mapping[Any, Any]]  # by column, then by code
+
+
+def read_typed(stream: IO[bytes], kind: str, options: ReadOptions, table: Table) -> pd.DataFrame:
+    """Read the values as they are stored. Value labels go to the table's dialect."""
+    labels: Labels = {}
+    if kind in READSTAT:
+        frame, labels = _read_readstat(stream, kind, options)
+    elif kind == "Stata":
+        frame, labels = _read_stata(stream, options)
+    else:
+        frame = _from_arrow((_parquet if kind == "Parquet" else _feather)(stream, options), options)
+    if named := [name for name in frame.index.names if name and name not in frame.columns]:
+        table.note("Left out {}, as the index of the rows.", *named)
+    if frame.index.nlevels == 1 and (named or frame.index.dtype.kind not in "iu"):
+        table.row_names = [as_text(name) for name in frame.index]
+    names = clean_names(frame.columns)
+    table.dialect.labels = {
+        name: {as_text(code): as_text(label) for code, label in labels[stored].items()}
+        for name, stored in zip(names, frame.columns, strict=True)
+        if labels.get(stored)
+    }
+    frame.columns, frame.index = pd.Index(names), pd.RangeIndex(1, len(frame) + 1, name="row")
+    frame.attrs = {}
+    return frame
+
+
+def _check_shape(rows: int, columns: int, options: ReadOptions) -> None:
+    what = f"The file has {rows:,} rows of {columns:,} cells"
+    check_size(rows * columns, options.max_cells, what)
+
+
+def _parquet(stream: IO[bytes], options: ReadOptions) -> Any:
+    from pyarrow import parquet
+
+    file = parquet.ParquetFile(stream)
+    _check_shape(file.metadata.num_rows, file.metadata.num_columns, options)
+    parts = map(file.metadata.row_group, range(file.num_row_groups))
+    cells = (sum(part.total_byte_size for part in parts) - CHUNK) // BYTES_PER_CELL
+    check_size(cells, options.max_cells, f"The file unpacks to the size of {cells:,} cells")
+    clean_names(file.schema_arrow.names)
+    return file.read()
+
+
+def _feather(stream: IO[bytes], options: ReadOptions) -> Any:
+    from pyarrow import dataset, feather, ipc
+
+    if stream.read(4) == b"FEA1":  # the first version, which is never compressed
+        with warnings.catch_warnings(action="ignore"):
+            cells = feather.read_table(stream)
+        _check_shape(cells.num_rows, cells.num_columns, options)
+        return cells
+    file = ipc.open_file(stream)
+    rows = dataset.IpcFileFormat().make_fragment(stream).count_rows()
+    _check_shape(rows, len(file.schema), options)
+    return file.read_all()
+
+
+def _from_arrow(cells: Any, options: ReadOptions) -> pd.DataFrame:
+    clean_names(cells.schema.names)
+    frame = cells.to_pandas()
+    if not cells.schema.pandas_metadata:  # other writers list levels in order of appearance
+        for name, column in frame.select_dtypes("category").items():
+            if not column.cat.ordered:
+                frame[name] = column.cat.reorder_categories(sorted(column.cat.categories))
+    index = Names([str(name) for name in frame.index.names])
+    if options.id and options.id not in frame and (level := index.get(options.id)) is not None:
+        frame = frame.reset_index(level)
+    return frame
+
+
+def _read_stata(stream: IO[bytes], options: ReadOptions) -> tuple[pd.DataFrame, Labels]:
+    if stream.seek(0, 2) > cell_limit(options.max_cells):  # a cell takes at least a byte
+        stream.seek(0)
+        cells = 0
+        with pd.read_stata(stream, chunksize=1000, convert_categoricals=False) as chunks:
+            for chunk in chunks:
+                cells += chunk.size
+                check_size(cells, options.max_cells, f"The file has {cells:,} cells or more")
+    stream.seek(0)
+    with pd.read_stata(stream, iterator=True, convert_categoricals=False) as reader:
+        frame, sets = reader.read(), reader.value_labels()
+    stream.seek(0)
+    used = _label_sets(stream, frame.shape[1]) if sets else []
+    return frame, {name: sets.get(own, {}) for name, own in zip(frame, used, strict=False)}
+
+
+def _label_sets(stream: IO[bytes], count: int) -> list[str]:
+    """Name each column's set of value labels, which pandas knows but does not tell."""
+    head = stream.read(1024 + 400 * count)  # a column's description takes at most 321 bytes
+    if tagged := re.search(rb"<value_label_names>(.*?)</value_label_names>", head, re.S):
+        names, width = tagged[1], len(tagged[1]) // count
+    else:  # Stata 7 to 12: the header, then each column's type, name, sort key and format
+        names, width = head[111 + count * (1 + 33 + 2 + (49 if head[0] > 113 else 12)) :], 33
+    encoding = "utf-8" if width > 33 else "latin-1"
+    fields = (names[j * width : (j + 1) * width] for j in range(count))
+    return [name.partition(b"\0")[0].decode(encoding, "replace") for name in fields]
+
+
+def _read_readstat(
+    stream: IO[bytes], kind: str, options: ReadOptions
+) -> tuple[pd.DataFrame, Labels]:
+    try:
+        import pyreadstat
+    except ImportError:
+        raise ValueError(
+            f"Reading this {kind} file needs pyreadstat. Run `pip install pyreadstat`, or save the "
+            "file as CSV or in Stata's format."
+        ) from None
+
+    def read(**settings: Any) -> Any:
+        stream.seek(0)
+        if options.encoding and kind != "SPSS portable":
+            settings["encoding"] = options.encoding
+        return getattr(pyreadstat, f"read_{READSTAT[kind]}")(stream, **settings)
+
+    # Not every format records its number of rows, so one row past the limit is the most read.
+    about = read(metadataonly=True)[1]
+    _check_shape(max(about.number_rows or 0, 0), about.number_columns, options)
+    most = cell_limit(options.max_cells) // max(about.number_columns, 1) + 1
+    frame, about = read(row_limit=min(most, 2**31 - 1))
+    check_size(frame.size, options.max_cells, f"The file has {frame.size:,} cells or more")
+    return frame, about.variable_value_labels

@@ -1,1 +1,0 @@
-"""The estimator: it joins the stages, and holds one frozen result."""

@@ -1,0 +1,1 @@
+"""From the facts of a fit to words, tables, figures and the command."""

@@ -1,0 +1,167 @@
+"""Several models side by side, as a table for a paper."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from tabulate import tabulate
+
+from qiv._display import PlainFrame, printable
+from qiv.core.intervals import check_alpha
+from qiv.estimator import QIVRegressor
+from qiv.inputs.names import Names
+from qiv.inputs.options import PAPERS
+
+NUMBERS = ("estimate", "std_error", "ci_low", "ci_high")
+# An estimate that needs more decimal places than this is written with exponents.
+MOST_PLACES = 6
+LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+    **{sign: f"{{{sign}}}" for sign in "[]*`'!?"},  # these can join the sign or command before
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+# Marks that Markdown, or Pandoc's extensions of it, would obey inside a table's cell.
+MARKDOWN = re.compile(r"""[\\`*_{}\[\]<>|$&~^@#!"']|-(?=-)|:(?=//)|(?<=www)\.""")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelTable:
+    """The cells of a table as text, in `frame`, and a `note` to print below it."""
+
+    frame: pd.DataFrame
+    note: str
+
+    def to_markdown(self) -> str:
+        """Return a pipe table."""
+
+        def escape(text: str) -> str:
+            return MARKDOWN.sub(r"\\\g<0>", text)
+
+        return f"{self._layout('pipe', escape)}\n\n{escape(self.note)}\n"
+
+    def to_latex(self) -> str:
+        """Return a tabular, which needs the package booktabs."""
+
+        def escape(text: str) -> str:
+            text = "".join(LATEX.get(sign, sign) for sign in text)
+            return re.sub(r"(?<![^ (}])-(?=\d)", "$-$", text).replace("--", "-{}-")
+
+        rules = iter([r"\toprule", r"\midrule", r"\bottomrule"])
+        table = re.sub(r"(?m)^\\hline$", lambda _: next(rules), self._layout("latex_raw", escape))
+        return f"{table}\n\n{{\\footnotesize {escape(self.note)}}}\n"
+
+    def to_html(self) -> str:
+        """Return a table element and a paragraph."""
+        table = f"{self._layout('html')}\n<p>{self.note}</p>"
+        # Not every page heeds the classes, but none finds a formula across elements.
+        table = re.sub(r"[$\\]", r"<span>\g<0></span>", table)
+        return f'<div class="tex2jax_ignore mathjax_ignore">\n{table}\n</div>\n'
+
+    def __repr__(self) -> str:
+        return f"{self._layout('simple')}\n\n{self.note}"
+
+    _repr_html_ = to_html
+
+    def _layout(self, form: str, escape: Callable[[str], str] = str) -> str:
+        rows = [["", *self.frame.columns], *self.frame.reset_index().to_numpy().tolist()]
+        header, *body = [[escape(printable(cell)) for cell in row] for row in rows]
+        align = ["left", *["center"] * self.frame.shape[1]]
+        return str(tabulate(body, header, form, disable_numparse=True, colalign=align))
+
+
+def compare(
+    models: Sequence[QIVRegressor] | Mapping[str, QIVRegressor],
+    predictors: Sequence[str] | Mapping[str, str] | None = None,
+    alpha: float = 0.05,
+    digits: int | None = None,
+) -> ModelTable:
+    """Set fitted models side by side: estimates, standard errors, intervals, and what was fitted.
+
+    Parameters
+    ----------
+    models : list or dict of QIVRegressor
+        A dictionary's keys head the columns.
+    predictors : list or dict of str, optional
+        The coefficients to show, by default all. A dictionary renames them.
+    alpha : float
+        One minus the level of the intervals.
+    digits : int, optional
+        Decimal places. By default each predictor gets enough for two digits of its errors.
+
+    Returns
+    -------
+    ModelTable
+        With ``to_markdown()``, ``to_latex()`` and ``to_html()``. Names stay text in each.
+    """
+    if not isinstance(models, Mapping):
+        listed = [models] if isinstance(models, QIVRegressor) else models
+        models = {f"({k})": model for k, model in enumerate(listed, start=1)}
+    if not models or not all(isinstance(model, QIVRegressor) for model in models.values()):
+        raise ValueError("models must be a list or a dictionary of fitted QIVRegressor models.")
+    if digits is not None and not (isinstance(digits, Integral) and digits >= 0):
+        raise ValueError(f"digits must be a whole number from 0 up, not {digits!r}.")
+    summaries = [model.summary(check_alpha(alpha)) for model in models.values()]
+    names = Names(list(dict.fromkeys(name for summary in summaries for name in summary.index)))
+    if not isinstance(predictors, Mapping):
+        shown = [predictors] if isinstance(predictors, str) else predictors
+        predictors = {name: name for name in (names.names if shown is None else shown)}
+    rows: list[list[str]] = []
+    for name, label in predictors.items():
+        name = names.names[names.find(name, "predictors")]
+        rows += _coefficient(
+            str(label), [s.loc[name] if name in s.index else None for s in summaries], digits
+        )
+    facts = [_facts(model) for model in models.values()]
+    for label in facts[0]:
+        if any(each[label] for each in facts):
+            rows.append([label, *(each[label] or "none" for each in facts)])
+    frame = PlainFrame([row[1:] for row in rows], [row[0] for row in rows], list(map(str, models)))
+    level = f"{100 * (1 - alpha):.10g}%"
+    return ModelTable(
+        frame, f"Standard errors are in parentheses, and {level} intervals in brackets."
+    )
+
+
+def _coefficient(label: str, found: list[pd.Series | None], digits: int | None) -> list[list[str]]:
+    needed = [0 if row is None else 1 - int(np.floor(np.log10(row.std_error))) for row in found]
+    places = max((k for k in needed if 0 < k <= MOST_PLACES), default=0)
+    cells = []
+    for row, own in zip(found, needed, strict=True):
+        form = f"z.{digits}f" if digits is not None else f"z.{places}f" if own <= places else ".2e"
+        cells.append(None if row is None else {key: format(row[key], form) for key in NUMBERS})
+    layouts = ("{estimate}", "({std_error})", "[{ci_low}, {ci_high}]")
+    return [
+        [title, *("" if cell is None else layout.format(**cell) for cell in cells)]
+        for title, layout in zip((label, "", ""), layouts, strict=True)
+    ]
+
+
+def _facts(model: QIVRegressor) -> dict[str, str]:
+    """Describe a fit. A row that is empty for every model is left out."""
+    result = model._result
+    design, options = result.design, result.options
+    removed, errors = (
+        design.X.shape[1] - len(result.kept),
+        "robust" if options.robust else "classical",
+    )
+    if design.clusters:
+        errors = "by " + " and ".join(way.name for way in design.clusters)
+    weights = ["sampling"] * (design.weights is not None)
+    weights += ["inverse variance"] * (design.noise_variance is not None)
+    return {
+        "Response": design.response,
+        "Rows": f"{len(design.y):,}",
+        "Candidate controls": f"{removed:,}" if removed else "",
+        "Selected by": "" if result.selection is None else result.selection.selector,
+        "Paper's instrument": options.instrument if options.instrument in PAPERS else "",
+        "Fixed effects": ", ".join(design.absorb_names),
+        "Weights": ", ".join(weights),
+        "Standard errors": errors,
+    }

@@ -1,0 +1,1 @@
+"""The figures, which `qiv.plots` makes public."""

@@ -1,0 +1,1 @@
+"""The paper's method: selection, quasi-instruments, the partially linear fit, and its studies."""
