@@ -1,11 +1,11 @@
 """The discoveries of a fitted model, in the user's names and units."""
 
-import sys
+import logging
 import time
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,26 @@ import pandas as pd
 from qiv._display import PlainFrame
 from qiv.core.linalg import Floats, Positions
 from qiv.core.sample import Sample, rescale
-from qiv.discovery import Candidates, Group, Posterior, find_groups, reportable, sample_posterior
-from qiv.discovery.credible_sets import MIN_GAIN, variable_probabilities
+from qiv.discovery.credible_sets import (
+    MIN_GAIN,
+    Group,
+    best_columns,
+    find_groups,
+    reportable,
+    variable_probabilities,
+)
+from qiv.discovery.model import Candidates
+from qiv.discovery.posterior import Posterior, sample_posterior
 from qiv.inputs.decorrelate import decorrelate, repeated_rows
 from qiv.inputs.design import Design
 from qiv.inputs.encoding import Encoding
 from qiv.inputs.names import counted
 
+logger = logging.getLogger(__name__)
+
+# The quantiles of an effect's credible interval.
 CREDIBLE = (0.025, 0.975)
+# The credible sets that fell short, and can be shown after the findings.
 RUNNERS_UP = 5
 # A Monte Carlo error past this can move a finding on or off the list.
 UNSTABLE = 0.06
@@ -60,8 +72,8 @@ class Contenders(Candidates):
     def among(cls, candidates: Candidates, posterior: Posterior) -> Self:
         """Pick them from all the `candidates`."""
         variables = candidates.variables
-        own = variable_probabilities(posterior, variables)
-        columns = np.flatnonzero(own[variables] >= MIN_GAIN)
+        inclusion = variable_probabilities(posterior, variables)
+        columns = np.flatnonzero(inclusion[variables] >= MIN_GAIN)
         X = candidates.take(columns)
         if 0 < len(columns) < len(X):
             X = np.linalg.qr(X, mode="r") * np.sqrt(len(columns) / len(X))
@@ -113,55 +125,109 @@ class Discoveries:
         return [f"For the discoveries, {counted(count, 'outlying response')} got less weight."]
 
     def table(self, fdr: float, candidates: bool = False) -> pd.DataFrame:
-        """Tabulate the findings, and with `candidates` the best groups that fell short."""
+        """Tabulate the findings, and with `candidates` the best credible sets that fell short."""
         groups = find_groups(self.posterior, self.candidates, check_fdr(fdr))
-        found, own = reportable(groups, fdr), self._own()
-        rows = [self._row(group, own) for group in groups[: found + RUNNERS_UP]]
+        found = reportable(groups, fdr)
+        inclusion = variable_probabilities(self.posterior, self.candidates.variables)
+        rows = [self._row(group, inclusion) for group in groups[: found + RUNNERS_UP]]
         table = Findings(rows, columns=list(COLUMNS)).astype(COLUMNS)
         if candidates:
             return table.assign(found=np.arange(len(table)) < found)
         findings = table.iloc[:found].copy()
         if not found:
-            best = table.assign(size=table["members"].map(len))[["lead", "size", "probability"]]
-            listed = best.to_string(index=False, float_format="{:.2f}".format)
-            findings.attrs["verdict"] = verdict(0, fdr) + (
-                f" The best candidates:\n{listed}" if len(best) else ""
-            )
+            findings.attrs["verdict"] = verdict(0, fdr) + _list_candidates(table)
         return findings
 
     def probabilities(self) -> pd.Series:
-        """Each candidate's own probability, in the order of X. Duplicates share theirs."""
-        variables, own = self.candidates.variables, self._own()
-        ranked = np.argsort(-self.posterior.probabilities, stable=True)
-        ranked = ranked[~np.isin(ranked, self.fixed)]
+        """Each candidate's inclusion probability, in the order of X. Duplicates share theirs."""
+        variables = self.candidates.variables
+        inclusion = variable_probabilities(self.posterior, variables)
+        is_candidate = ~np.isin(np.arange(len(variables)), self.fixed)
         shares: dict[str, float] = {}
-        for column in ranked[np.unique(variables[ranked], return_index=True)[1]].tolist():
-            for name, share in self._members(column, own).items():
+        for column in best_columns(self.posterior, variables, is_candidate).tolist():
+            for name, share in self._members(column, inclusion).items():
                 shares[name] = min(shares.get(name, 0) + share, 1)
         names = [name for name in self.encoding.input_names if name in shares]
         index = pd.Index(names, name="predictor")
-        return pd.Series([shares[name] for name in names], index, float, "probability")
+        return pd.Series([shares[name] for name in names], index, dtype=float, name="probability")
 
-    def _own(self) -> Floats:
-        return variable_probabilities(self.posterior, self.candidates.variables)
-
-    def _members(self, column: int, own: Floats) -> dict[str, float]:
-        """The variable behind a column, and those of the column's duplicates."""
+    def _members(self, column: int, inclusion: Floats) -> dict[str, float]:
+        """Share a probability among the variable behind a column and those of its duplicates."""
         encoding, variable = self.encoding, self.candidates.variables[column]
         names = [encoding.input_names[variable]]
         for alias in encoding.aliases.get(column, ()):
             factors = (encoding.input_names[j] for j in encoding.levels)
             names.append(next((name for name in factors if alias.startswith(f"{name}=")), alias))
-        return dict.fromkeys(names, float(own[variable]) / len(set(names)))
+        return dict.fromkeys(names, float(inclusion[variable]) / len(set(names)))
 
-    def _row(self, group: Group, own: Floats) -> tuple:
+    def _row(self, group: Group, inclusion: Floats) -> dict[str, Any]:
         members: dict[str, float] = {}
         for column in group.columns.tolist():
-            members |= self._members(column, own)
+            members |= self._members(column, inclusion)
         lead = group.columns[0]
-        effect = np.append(group.effect, np.quantile(group.effects, CREDIBLE)) / self.units[lead]
-        described = self.names[lead], tuple(members), group.probability, group.correlation
-        return *described, *effect, tuple(members.values())
+        low, high = np.quantile(group.effects, CREDIBLE) / self.units[lead]
+        return {
+            "lead": self.names[lead],
+            "members": tuple(members),
+            "probability": group.probability,
+            "correlation": group.correlation,
+            "effect": group.effect / self.units[lead],
+            "ci_low": low,
+            "ci_high": high,
+            "member_probabilities": tuple(members.values()),
+        }
+
+
+def discover(design: Design, sample: Sample, seed: int) -> Discoveries:
+    """Sample the posterior, with the columns of `keep` and `include` held fixed."""
+    started = time.monotonic()
+
+    def report(status: str) -> None:
+        if (seconds := time.monotonic() - started) > QUIET_SECONDS:
+            # Where logging is not configured, warnings are the lowest level on standard error.
+            logger.warning("Sampling the discoveries: %s (%.0f s)", status, seconds)
+
+    fixed = np.union1d(design.include, design.include if design.keep is None else design.keep)
+    candidates, names, units = _candidates(design.encoding, sample, fixed)
+    # Where most responses are equal, as with yes or no, the others are the data and no outliers.
+    is_varied = np.mean(design.y == np.median(design.y)) < 0.5 and len(np.unique(design.y)) > 2
+    run = partial(
+        sample_posterior, fixed=fixed, seed=seed, winsorise=bool(is_varied), report=report
+    )
+    ratio = None
+    if design.weights is not None:
+        # A heavy row has both more noise and a larger entry in XXᵀ, so its noise would pass for
+        # many small effects. The variance ratio is therefore learnt without the weights.
+        ratio = run(decorrelate(replace(design, weights=None).sample())).ratio
+    posterior = run(sample, candidates=candidates, ratio=ratio)
+    contenders = Contenders.among(candidates, posterior)
+    repeats = repeated_rows(design.X) if design.groups is None else 0
+    return Discoveries(posterior, contenders, design.encoding, names, units, fixed, repeats)
+
+
+def _candidates(
+    encoding: Encoding, sample: Sample, fixed: Positions
+) -> tuple[Candidates, list[str], Floats]:
+    """Return the candidate columns, with their names and units.
+
+    A factor's reference level is a candidate too, so that it does not matter which one that is.
+    Its centred indicator is minus the sum of the others.
+    """
+    source, units = encoding.source, encoding.scale * sample.scale
+    factors = [
+        j
+        for j, levels in encoding.levels.items()
+        if len(levels) > 2
+        and np.count_nonzero(source == j) == len(levels) - 1
+        and j not in source[fixed]
+    ]
+    references = np.empty((len(sample.y), len(factors)))
+    for k, j in enumerate(factors):
+        references[:, k] = -sample.X[:, source == j] @ units[source == j]
+    reference_units = rescale(references)
+    reference_names = [f"{encoding.input_names[j]}={encoding.levels[j][0]}" for j in factors]
+    candidates = Candidates(sample.X, references, np.append(source, factors).astype(np.intp))
+    return candidates, [*encoding.names, *reference_names], np.append(units, reference_units)
 
 
 def check_fdr(fdr: float) -> float:
@@ -177,39 +243,8 @@ def verdict(found: int, fdr: float) -> str:
     return f"{what} at a posterior false discovery rate of {100 * fdr:.10g}%."
 
 
-def discover(design: Design, sample: Sample, seed: int) -> Discoveries:
-    """Sample the posterior, with the columns of `keep` and `include` held fixed."""
-    encoding, start = design.encoding, time.monotonic()
-    fixed = np.union1d(design.include, design.include if design.keep is None else design.keep)
-    units = encoding.scale * sample.scale
-    # A factor's reference level is a candidate too, so that it does not matter which one that is.
-    factors = [
-        j
-        for j, levels in encoding.levels.items()
-        if np.count_nonzero(encoding.source == j) == len(levels) - 1 > 1
-        and j not in encoding.source[fixed]
-    ]
-    extra = np.empty((len(sample.y), len(factors)))
-    for column, j in zip(extra.T, factors, strict=True):
-        column[:] = -sample.X[:, encoding.source == j] @ units[encoding.source == j]
-    units = np.append(units, rescale(extra))
-    references = [f"{encoding.input_names[j]}={encoding.levels[j][0]}" for j in factors]
-    candidates = Candidates(sample.X, extra, np.append(encoding.source, factors).astype(np.intp))
-
-    def report(status: str) -> None:
-        if (seconds := time.monotonic() - start) > QUIET_SECONDS:
-            print(f"Sampling the discoveries: {status} ({seconds:.0f} s)", file=sys.stderr)
-
-    # Where most responses are equal, as with yes or no, the others are the data and no outliers.
-    varied = np.mean(design.y == np.median(design.y)) < 0.5 and len(np.unique(design.y)) > 2
-    run = partial(sample_posterior, fixed=fixed, seed=seed, winsorise=bool(varied), report=report)
-    ratio = None
-    if design.weights is not None:
-        # A heavy row has both more noise and a larger entry in XXᵀ, so its noise would pass for
-        # many small effects. Their size is therefore learnt without the weights.
-        ratio = run(decorrelate(replace(design, weights=None).sample())).ratio
-    posterior = run(sample, candidates=candidates, ratio=ratio)
-    repeats = repeated_rows(design.X) if design.groups is None else 0
-    names = [*encoding.names, *references]
-    contenders = Contenders.among(candidates, posterior)
-    return Discoveries(posterior, contenders, encoding, names, units, fixed, repeats)
+def _list_candidates(table: pd.DataFrame) -> str:
+    if table.empty:
+        return ""
+    best = table.assign(size=table["members"].map(len))[["lead", "size", "probability"]]
+    return " The best candidates:\n" + best.to_string(index=False, float_format="{:.2f}".format)

@@ -8,25 +8,32 @@ lowered, so that it needs as much evidence as a robust test would ask of it.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
-from qiv.core.linalg import Floats, Positions
+from qiv.core.linalg import Floats, sum_by_cluster
 from qiv.core.sample import Sample
 from qiv.discovery.model import Model
 
 # Residuals are pulled in to this many standard deviations, which spares normal noise.
 HUBER_BOUND = 3.0
 MAX_STEPS, TOLERANCE = 60, 0.01
+# Rows that predict each other would swing at a full step.
+DAMPING = 0.7
 # The kurtosis is believed only as far as its lower confidence bound at this level.
-CHANCE = 0.001
+KURTOSIS_LEVEL = 0.001
 # A column whose score has this many times the model's variance is judged almost by its own rows,
 # with so few prior degrees of freedom. A milder excess in one column seldom gives a false finding.
-GROSS_RATIO, GROSS_DOF = 3.0, 2.0
+GROSS_INFLATION, GROSS_DOF = 3.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """The model at one state. Its precision P is Σ⁻¹ − FFᵀ, with F = `factor` (n, k)."""
+    """The model at one state. Its precision P is Σ⁻¹ − FFᵀ, with F = `factor` (n, k).
+
+    `dense_diagonal` and `diagonal` are those of Σ⁻¹ and of P. The P of `core.mixed_model.Gls` is
+    the identity outside the eigenvectors. This one is 0 there if the model has no null space, as
+    when X is wide and effects are absorbed or rows are repeated.
+    """
 
     model: Model
     precisions: Floats
@@ -46,14 +53,17 @@ class Pilot:
         return residuals / max(np.sqrt(np.mean(residuals**2)), 1e-100)
 
 
-def fit_pilot(model: Model, members: Floats, ratio: int, strength: int) -> Pilot:
-    """Condition on the rotated columns `members` (k, r + 1)."""
-    basis, members, precisions = model.basis, members[:, :-1], model.precisions(ratio)[:-1]
-    A = (members * precisions) @ members.T + np.eye(len(members)) / model.slab(ratio, strength)
-    factor = basis @ np.linalg.solve(np.linalg.cholesky(A), members * precisions).T
-    outside = model.dof > basis.shape[1]
-    dense = np.einsum("ik,ik,k->i", basis, basis, precisions - outside)
-    dense += outside * (1 - (model.removed**2).sum(axis=1))
+def fit_pilot(model: Model, members: Floats, ratio: int, slab: int) -> Pilot:
+    """Condition on the rotated columns `members` (k, r + 1): F = Σ⁻¹X_S L⁻ᵀ, where A = LLᵀ."""
+    basis = model.basis
+    members, precisions = members[:, :-1], model.precisions(ratio)[:-1]
+    weighted = members * precisions
+    A = weighted @ members.T + np.eye(len(members)) / model.slab_variance(ratio, slab)
+    factor = basis @ np.linalg.solve(np.linalg.cholesky(A), weighted).T
+
+    null_precision = 1.0 if model.has_null_space else 0.0
+    dense = np.einsum("ik,ik,k->i", basis, basis, precisions - null_precision)
+    dense += null_precision * (1 - (model.removed**2).sum(axis=1))
     # A row that the fixed columns fit exactly has no error.
     least = 1e-9 * dense.max()
     diagonal = np.maximum(dense - (factor**2).sum(axis=1), least)
@@ -63,21 +73,24 @@ def fit_pilot(model: Model, members: Floats, ratio: int, strength: int) -> Pilot
 def winsorise(pilot: Pilot, y: Floats, weights: Floats | None) -> Floats:
     """Pull each response towards what the other rows predict, with Huber's Proposal 2 for scale."""
     unit = np.sqrt((1 if weights is None else weights) / pilot.dense_diagonal)
-    pull, bound = np.zeros(len(y)), np.inf
+    pull = np.zeros(len(y))
+    bound = np.inf
     for _ in range(MAX_STEPS):
         errors = (pilot.errors(y - pull) + pull) / unit
-        bound = HUBER_BOUND * np.sqrt(np.mean(np.clip(errors, -bound, bound) ** 2))
-        step = (errors - np.clip(errors, -bound, bound)) * unit - pull
+        scale = np.sqrt(np.mean(errors.clip(-bound, bound) ** 2))
+        bound = HUBER_BOUND * scale
+        excess = errors - errors.clip(-bound, bound)
+        step = excess * unit - pull
         if np.abs(step / unit).max() <= TOLERANCE * bound:
             break
-        pull += 0.7 * step  # rows that predict each other would swing at a full step
+        pull += DAMPING * step
     return y - np.where(np.abs(errors) > bound, pull, 0)
 
 
 def robust_penalties(
     pilot: Pilot, sample: Sample, y: Floats, columns: Floats
 ) -> tuple[Floats, Floats]:
-    """Return what each of the rotated `columns` loses in log prior odds, and its variance ratio.
+    """Return what each of the rotated `columns` loses in log prior odds, and its inflation c.
 
     A column enters S when its z statistic passes about z₀ = √(2 log p + 2). Let the sandwich
     variance (HC3, or by cluster) of its score be c times the model's, with ν degrees of freedom,
@@ -85,40 +98,46 @@ def robust_penalties(
     Smyth's moderated t. Then the same error rate needs z₁, which is √c times the matching quantile
     of a t with ν + ν₀ degrees of freedom. The penalty is (z₁² − z₀²)/2.
     """
-    model, n, errors = pilot.model, len(y), pilot.residuals(y)
+    model, errors = pilot.model, pilot.residuals(y)
     tail_dof = _tail_dof(pilot.residuals(sample.y))
     # The score xᵀΣ⁻¹y is a sum of the rows' standardised errors, with these weights.
     loadings = model.basis @ (columns[:, :-1] * np.sqrt(pilot.precisions)).T
     loadings /= np.maximum(np.sqrt(np.einsum("ij,ij->j", loadings, loadings)), 1e-100)
-    squares = loadings * loadings
+    leverages = loadings * loadings
     # Each column's own effect leaves the errors, or a true one would count against itself.
-    scores = errors[:, None] * loadings - squares * (errors @ loadings)
-    z = np.sqrt(2 * np.log(model.variables) + 2)
-    ratios, needed = np.ones(len(columns)), np.full(len(columns), z)
-    for codes in [None, *(c for c in (sample.groups, sample.second) if c is not None)]:
-        sums, shares = (A if codes is None else _sum_by(codes, A) for A in (scores, squares))
-        inflation = 1 / np.maximum(1 - shares, 1e-6)
-        sums = sums * inflation
-        ratio = np.einsum("ij,ij->j", sums, sums) / model.temperature
-        # HC3 overstates the variance, so the ratio is taken relative to its mean under the model.
-        relative = ratio / np.maximum(np.einsum("ij,ij->j", shares, inflation), 1)
-        dof = 1 / np.maximum(np.einsum("ij,ij->j", shares, shares) - 1 / n, 1e-9)
-        prior_dof = np.where(relative > GROSS_RATIO, GROSS_DOF, tail_dof)
-        shrunk = ((dof - 1) * relative + prior_dof) / (dof - 1 + prior_dof)
-        common = np.median(relative - np.sqrt(2 / dof))  # an excess that most columns share
-        quantile = -special.stdtrit(dof - 1 + prior_dof, special.ndtr(-z))
-        needed = np.maximum(needed, np.sqrt(np.maximum(shrunk, common).clip(1)) * quantile)
-        ratios = np.maximum(ratios, relative)
-    return (needed**2 - z * z) / 2, ratios
+    scores = errors[:, None] * loadings - leverages * (errors @ loadings)
+
+    z0 = np.sqrt(2 * np.log(model.variables) + 2)
+    z1 = np.full(len(columns), z0)
+    inflation = np.ones(len(columns))
+    clusterings = [codes for codes in (sample.groups, sample.second) if codes is not None]
+    for codes in [None, *clusterings]:
+        h = sum_by_cluster(leverages, codes)
+        c = _hc3_inflation(sum_by_cluster(scores, codes), h, model.temperature)
+        effective_count = 1 / np.maximum(np.einsum("ij,ij->j", h, h) - 1 / len(y), 1e-9)
+        nu = effective_count - 1
+        nu0 = np.where(c > GROSS_INFLATION, GROSS_DOF, tail_dof)
+        moderated = (nu * c + nu0) / (nu + nu0)
+        common = np.median(c - np.sqrt(2 / effective_count))  # an excess that most columns share
+        quantile = -special.stdtrit(nu + nu0, special.ndtr(-z0))
+        z1 = np.maximum(z1, np.sqrt(np.maximum(moderated, common).clip(1)) * quantile)
+        inflation = np.maximum(inflation, c)
+    return (z1**2 - z0 * z0) / 2, inflation
+
+
+def _hc3_inflation(scores: Floats, leverages: Floats, temperature: float) -> Floats:
+    """Σ (score / (1 − h))² over its mean under the model, Σ h / (1 − h), which exceeds 1."""
+    factors = 1 / np.maximum(1 - leverages, 1e-6)
+    adjusted = scores * factors
+    variance = np.einsum("ij,ij->j", adjusted, adjusted) / temperature
+    return variance / np.maximum(np.einsum("ij,ij->j", leverages, factors), 1)
 
 
 def _tail_dof(residuals: Floats) -> float:
-    """The degrees of freedom of a t with the residuals' kurtosis, as far as that is believed."""
+    """The ν of a t with the residuals' excess kurtosis, 6 / (ν − 4), as far as that is believed."""
     # One outlier is no sign of heavy tails, and winsorising deals with it.
     squares = np.sort(residuals**2)[:-1]
     kurtosis = np.mean(squares**2) / max(np.mean(squares) ** 2, 1e-100)
-    return 4 + 6 / max(kurtosis - 3 + special.ndtri(CHANCE) * np.sqrt(24 / len(squares)), 1e-9)
-
-
-def _sum_by(codes: Positions, A: Floats) -> Floats:
-    return sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))) @ A
+    standard_error = np.sqrt(24 / len(squares))
+    least_excess = kurtosis - 3 + special.ndtri(KURTOSIS_LEVEL) * standard_error
+    return 4 + 6 / max(least_excess, 1e-9)

@@ -6,13 +6,14 @@ slots, s = xᵀPx + 1/g and q = xᵀPy, the Bayes factor of a column x given σ�
 
     exp(q² / (2σ²s)) / √(gs).
 
-An empty slot holds a column of zeros, whose factor is 1. Every array has a row for each chain.
-
-Where the chains start.
+An empty slot holds a column of zeros, whose factor is 1. A sweep updates every slot, and is
+followed by Metropolis steps for the variance ratio t and the slab variance g.
 
 Many large effects can pass for a dense part, and a dense part for many large effects. No chain
 crosses between two such modes. So the chains start in both, and those in a far worse one are
 dropped.
+
+Shapes count C chains, L slots, M candidate columns and r eigenvectors.
 """
 
 from dataclasses import dataclass, field, replace
@@ -23,18 +24,22 @@ from scipy import special
 
 from qiv.core.linalg import Floats, Positions
 from qiv.core.search import Rule, forward_search
-from qiv.discovery.model import LOG_STRENGTH_PRIOR, STRENGTHS, Model
+from qiv.discovery.model import LOG_SLAB_PRIOR, SLABS, Model
 
-# Positions in a `Problem`, counted from the end.
+Singles = NDArray[np.float32]
+
+# The two columns that follow the candidates in a `Problem`, counted from the end.
 EMPTY, RESPONSE = -2, -1
 # The slots outnumber the fullest chain's columns by this many, so they never cap S.
 SPARE_SLOTS = 2
+# The Gram matrices, one for each t, that are held at a time.
 MAX_GRAMS = 32
-
-# A mode is given up once its log posterior is this far behind, and more if S is large.
-HOPELESS = 12.0
+# A column whose log weight is this far below the best one's gets no weight.
+LEAST_LOG_WEIGHT = -50
 # Single precision cannot tell less than this share of a sum of squares from rounding.
 RESOLUTION = 1e-5
+# A mode is given up once its log posterior is this far behind, and more if S is large.
+HOPELESS = 12.0
 # The forward search takes a column at the level that so many unrelated ones would reach. That is
 # lenient, since many effects hide each other until some are in S, and the posterior cuts the path.
 BY_CHANCE = 2.0
@@ -54,7 +59,7 @@ class Problem:
     _grams: dict[int, Floats] = field(default_factory=dict)
 
     def gram(self, ratio: int) -> Floats:
-        """The products of `columns` under Σ⁻¹, for a position on the grid of t."""
+        """The products of `columns` under Σ⁻¹."""
         if (gram := self._grams.get(ratio)) is None:
             if len(self._grams) >= MAX_GRAMS:
                 self._grams.clear()
@@ -65,99 +70,141 @@ class Problem:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """Each chain's slots (C, L), and its positions (C,) on the grids of t and h."""
+    """Each chain's slots (C, L), and its positions (C,) on the grids of t and g."""
 
     slots: Positions
     ratio: Positions
-    strength: Positions
+    slab: Positions
+
+    @property
+    def sizes(self) -> Positions:
+        """The size of each chain's S."""
+        return (self.slots != EMPTY).sum(axis=1)
+
+    def take(self, chains: Positions) -> "State":
+        """The state of these chains."""
+        return State(self.slots[chains], self.ratio[chains], self.slab[chains])
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What a team of chains did.
+    """What a batch of chains did.
 
-    `effects` has, for each state, a draw of its columns' coefficients, and their means.
-    `probabilities` (C, M) averages each chain's conditional ones (Rao-Blackwellisation).
-    `log_posteriors` (sweeps, C) are those of the states.
+    Attributes
+    ----------
+    states : list of State
+        One for each sweep.
+    effects, means : list of (C, L)
+        For each state, a draw of its columns' coefficients, and their means.
+    probabilities : (C, M)
+        Each chain's mean of the conditional inclusion probabilities (Rao-Blackwellisation).
+    log_posteriors : (sweeps, C)
     """
 
     states: list[State]
-    effects: list[tuple[Floats, Floats]]
+    effects: list[Floats]
+    means: list[Floats]
     probabilities: Floats
     log_posteriors: Floats
 
 
-def run_chains(problem: Problem, state: State, sweeps: int, leaps: int, seed: list[int]) -> Run:
-    """Update every slot `sweeps` times, and after each sweep propose new t and g `leaps` times."""
-    rng, states, effects, values = np.random.default_rng(seed), [], [], []
+def start(model: Model, rotated: Singles, y: Floats, log_prior: Floats, chains: int) -> State:
+    """Start the even chains with S empty and t at its best, and the odd by forward selection."""
+    grid = np.arange(len(model.ratios))
+    squares = model.precisions(grid) @ y**2
+    dense_modes = model.log_posterior(squares[:, None, None], grid, slab=np.zeros_like(grid))
+    ratio = np.full(chains, dense_modes.round(6).argmax())
+    slots = np.full((chains, 2 * SPARE_SLOTS), EMPTY)
+
+    members, slab, sparse_mode = _forward_selection(model, rotated, y, log_prior)
+    if sparse_mode > dense_modes.max() - HOPELESS - len(members):
+        is_odd = np.arange(chains) % 2 == 1
+        slots = np.hstack([np.where(is_odd[:, None], members, EMPTY), slots])
+        ratio[is_odd] = 0
+    return State(slots, ratio, np.full(chains, slab))
+
+
+def _forward_selection(
+    model: Model, rotated: Singles, y: Floats, log_prior: Floats
+) -> tuple[Positions, int, float]:
+    """Search with t = 0. Return the best set, and roughly its slab and log posterior."""
+    dof = model.tempered_dof
+    barred = np.flatnonzero(np.isinf(log_prior)).tolist()
+    level = min(BY_CHANCE / (len(log_prior) - len(barred)), 1)
+    rule = Rule(level, dof, room=int(dof / 2), barred=barred, exact=True)
+    X = rotated.T.astype(float)
+    path = forward_search(X, y[:, None], np.empty((len(y), 0)), rule)
+    members = np.array(path.members, dtype=np.intp)
+
+    # Each array below has an entry for the first 0, 1, … members.
+    sizes = np.arange(len(members) + 1)
+    directions = np.linalg.qr(X[:, members])[0]
+    explained = np.append(0, (y @ directions) ** 2).cumsum()
+    total = y @ y
+    rss = np.maximum(total - explained, RESOLUTION * total)
+    # The F statistic, the members' mean squared t statistic, estimates h.
+    f_statistics = dof * (total / rss - 1) / np.maximum(sizes, 1)
+    slabs = np.searchsorted(SLABS[:-1], f_statistics)
+    log_set_prior = np.append(0, log_prior[members] + model.log_odds(sizes[:-1])).cumsum()
+    occam = sizes / 2 * (1 + np.log(SLABS[slabs]))
+    log_posteriors = log_set_prior + LOG_SLAB_PRIOR[slabs] - occam - dof / 2 * np.log(rss)
+    best = log_posteriors.argmax()
+    return members[:best], int(slabs[best]), log_posteriors[best]
+
+
+def run_chains(
+    problem: Problem, state: State, sweeps: int, metropolis_steps: int, seed: list[int]
+) -> Run:
+    """Update every slot `sweeps` times, and follow each sweep by so many Metropolis steps."""
+    rng = np.random.default_rng(seed)
+    candidates = len(problem.log_prior)
+    log_prior = extend_prior(problem.log_prior)
+    log_size_prior = np.append(0, problem.model.log_odds(np.arange(candidates)).cumsum())
     total = np.zeros((len(state.slots), len(problem.columns)), np.float32)
-    log_prior, most = np.append(problem.log_prior, [0, 0]), len(problem.log_prior)
-    by_size = np.append(0, problem.model.log_odds(np.arange(most)).cumsum())
+    states, effects, means, log_posteriors = [], [], [], []
     for _ in range(sweeps):
-        state = _sweep(problem, _widen(state, most), total, rng)
-        state, grams, value = _update_variances(problem, state, leaps, rng)
+        state = _sweep(problem, _widen(state, candidates), total, rng)
+        state, grams, given_set = _update_variances(problem, state, metropolis_steps, rng)
+        effect, mean = _draw_effects(problem, state, grams, rng)
         states.append(state)
-        effects.append(_draw_effects(problem, state, grams, rng))
-        sizes = (state.slots != EMPTY).sum(axis=1)
-        values.append(value + by_size[sizes] + log_prior[state.slots].sum(axis=1))
-    return Run(states, effects, total[:, :EMPTY].astype(float) / sweeps, np.array(values))
+        effects.append(effect)
+        means.append(mean)
+        log_posteriors.append(
+            given_set + log_size_prior[state.sizes] + log_prior[state.slots].sum(axis=1)
+        )
+    probabilities = total[:, :candidates].astype(float) / sweeps
+    return Run(states, effects, means, probabilities, np.array(log_posteriors))
 
 
-def slot_weights(
-    s: Floats, q: Floats, variance: Floats, log_prior: Floats, others: Positions, empty: Floats
-) -> NDArray[np.float32]:
-    """Return each column's relative probability (C, M + 2) for a slot, given the `others` (C, k).
-
-    `log_prior` ends in 0 and −∞. `empty` is the log prior weight of no column, by the size of S.
-    """
-    logs = q * q
-    logs /= s
-    logs *= 0.5 / variance
-    logs += log_prior
-    logs[np.arange(len(logs))[:, None], others] = -np.inf
-    logs[:, EMPTY] = empty[(others != EMPTY).sum(axis=1)]
-    logs -= logs.max(axis=1, keepdims=True)
-    # Single precision is exact enough for a weight, and its exponential is far faster.
-    weights = np.exp(np.maximum(logs, -50).astype(np.float32))
-    weights -= np.exp(np.float32(-50))
-    weights /= np.sqrt(s.astype(np.float32))
-    return weights
+def _widen(state: State, most: int) -> State:
+    """Give the fullest chain its spare slots, but never more than `most` in all."""
+    lacking = min(state.sizes.max() + SPARE_SLOTS, most) - state.slots.shape[1]
+    if lacking <= 0:
+        return state
+    extra = np.full((len(state.slots), lacking), EMPTY)
+    return replace(state, slots=np.hstack([state.slots, extra]))
 
 
-def empty_weights(model: Model, width: int) -> Floats:
-    """`empty` above. A set of k columns can fill the slots in width! / (width − k)! ways."""
-    sizes = np.arange(width)
-    return np.log(width - sizes) - model.log_odds(sizes)
-
-
-def condition(
-    rows: Floats, diagonal: Floats, response: Floats, slots: Positions, g: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Return A⁻¹, s and q given all slots, from their `rows` (C, L, M + 2) of the Gram matrix."""
-    A = np.take_along_axis(rows, slots[:, None, :], axis=2)
-    inverse = np.asarray(np.linalg.inv(A + np.eye(slots.shape[1]) / g[:, None, None]), float)
-    solved = inverse @ rows
-    s = diagonal - np.einsum("clm,clm->cm", solved, rows) + 1 / g[:, None]
-    return inverse, s, response - (solved[:, None, :, RESPONSE] @ rows)[:, 0]
-
-
-def _sweep(
-    problem: Problem, state: State, total: NDArray[np.float32], rng: np.random.Generator
-) -> State:
-    """Update the slots in turn, by rank-one changes of A⁻¹, s and q. Add to `total`."""
+def _sweep(problem: Problem, state: State, total: Singles, rng: np.random.Generator) -> State:
+    """Draw σ², then each slot in turn. Add the slots' conditional probabilities to `total`."""
     model, slots = problem.model, state.slots.copy()
-    chains, grams = np.arange(len(slots)), [problem.gram(t) for t in state.ratio.tolist()]
-    g = model.slab(state.ratio, state.strength)
+    count, width = slots.shape
+    chains = np.arange(count)
+    g = model.slab_variance(state.ratio, state.slab)
+    grams = [problem.gram(t) for t in state.ratio.tolist()]
     rows = np.array([gram[own] for gram, own in zip(grams, slots, strict=True)])
     diagonal = np.array([gram.diagonal() for gram in grams])
     response = np.array([gram[RESPONSE] for gram in grams])
     inverse, s, q = condition(rows, diagonal, response, slots, g)
-    squares = np.maximum(q[:, RESPONSE:], 1e-12 * response[:, RESPONSE:])
-    variance = squares / rng.chisquare(model.dof / model.temperature, squares.shape)
-    log_prior, least = np.append(problem.log_prior, [0, -np.inf]), 1 / g[:, None]
-    empty = empty_weights(model, slots.shape[1])
+    least_s = 1 / g[:, None]
+
+    rss = np.maximum(q[:, RESPONSE:], 1e-12 * response[:, RESPONSE:])
+    variance = rss / rng.chisquare(model.tempered_dof, rss.shape)
+    log_prior = extend_prior(problem.log_prior)
+    log_empty_prior = empty_slot_prior(model, width)
 
     def update(direction: Floats, pivot: Floats) -> None:
+        """Add vvᵀ / pivot to A⁻¹ for v = `direction`, and change s and q to match."""
         nonlocal inverse, s, q
         products = (direction[:, None] @ rows)[:, 0]
         inverse += direction[:, :, None] * (direction / pivot)[:, None, :]
@@ -166,15 +213,21 @@ def _sweep(
         products *= 1 / pivot
         s -= products
 
-    for slot, uniform in enumerate(rng.random((*slots.shape[::-1], 1))):
+    for slot, uniform in enumerate(rng.random((width, count, 1))):
+        # Empty the slot.
         update(inverse[:, slot].copy(), -inverse[:, slot, slot, None])
         slots[:, slot] = EMPTY
-        np.maximum(s, least, out=s)  # against rounding
-        weights = slot_weights(s, q, variance, log_prior, slots, empty)
+        np.maximum(s, least_s, out=s)  # against rounding
+
+        # Draw its new column, by inverting the cumulative weights.
+        weights = slot_weights(s, q, variance, log_prior, slots, log_empty_prior)
         cumulative = weights.cumsum(axis=1, dtype=float)
-        weights *= (1 / cumulative[:, -1:]).astype(np.float32)
+        mass = cumulative[:, -1:]
+        chosen = (cumulative > uniform * mass).argmax(axis=1)
+        weights *= (1 / mass).astype(np.float32)
         total += weights
-        chosen = (cumulative > uniform * cumulative[:, -1:]).argmax(axis=1)
+
+        # Fill the slot, which borders A with a row and a column.
         slots[:, slot] = np.where(chosen == len(problem.log_prior), EMPTY, chosen)
         entering = (inverse @ rows[chains, :, chosen, None])[:, :, 0]
         entering[:, slot] = -1
@@ -183,44 +236,112 @@ def _sweep(
     return replace(state, slots=slots)
 
 
-def _widen(state: State, most: int) -> State:
-    width = min((state.slots != EMPTY).sum(axis=1).max() + SPARE_SLOTS, most)
-    if width <= state.slots.shape[1]:
-        return state
-    extra = np.full((len(state.slots), width - state.slots.shape[1]), EMPTY)
-    return replace(state, slots=np.hstack([state.slots, extra]))
+def condition(
+    rows: Floats, diagonal: Floats, response: Floats, slots: Positions, g: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return A⁻¹, s and q given all the slots.
+
+    They need the Gram matrix's `diagonal`, its row for the `response`, and its `rows`
+    (C, L, M + 2) for the slots, which hold c = X_SᵀΣ⁻¹x for each x. Then
+
+        s = xᵀΣ⁻¹x − cᵀA⁻¹c + 1/g,    q = xᵀΣ⁻¹y − cᵀA⁻¹X_SᵀΣ⁻¹y.
+    """
+    among_slots = np.take_along_axis(rows, slots[:, None, :], axis=2)
+    A = among_slots + np.eye(slots.shape[1]) / g[:, None, None]
+    inverse = np.asarray(np.linalg.inv(A), float)
+    solved = inverse @ rows
+    s = diagonal - np.einsum("clm,clm->cm", solved, rows) + 1 / g[:, None]
+    q = response - (solved[:, None, :, RESPONSE] @ rows)[:, 0]
+    return inverse, s, q
+
+
+def slot_weights(
+    s: Floats,
+    q: Floats,
+    variance: Floats,
+    log_prior: Floats,
+    others: Positions,
+    log_empty_prior: Floats,
+) -> Singles:
+    """Return each column's relative probability (C, M + 2) for a slot, given the `others` (C, k).
+
+    That is its prior times exp(q² / (2σ²s)) / √s. The priors are those of `extend_prior` and
+    `empty_slot_prior`. This is the sampler's inner loop, so it works in place.
+    """
+    logs = q * q
+    logs /= s
+    logs *= 0.5 / variance
+    logs += log_prior
+    logs[np.arange(len(logs))[:, None], others] = -np.inf
+    logs[:, EMPTY] = log_empty_prior[(others != EMPTY).sum(axis=1)]
+    logs -= logs.max(axis=1, keepdims=True)
+    # Single precision is exact enough for a weight, and its exponential is far faster.
+    weights = np.exp(np.maximum(logs, LEAST_LOG_WEIGHT).astype(np.float32))
+    weights -= np.exp(np.float32(LEAST_LOG_WEIGHT))
+    weights /= np.sqrt(s.astype(np.float32))
+    return weights
+
+
+def extend_prior(log_prior: Floats) -> Floats:
+    """Add entries for the empty column, which costs nothing, and the response, which is barred."""
+    return np.append(log_prior, [0, -np.inf])
+
+
+def empty_slot_prior(model: Model, width: int) -> Floats:
+    """The log prior weight of leaving a slot empty, for each number k of columns in the others.
+
+    A set of k columns can fill the slots in width! / (width − k)! ways.
+    """
+    k = np.arange(width)
+    return np.log(width - k) - model.log_odds(k)
 
 
 def _update_variances(
-    problem: Problem, state: State, leaps: int, rng: np.random.Generator
+    problem: Problem, state: State, steps: int, rng: np.random.Generator
 ) -> tuple[State, Floats, Floats]:
-    """Metropolis steps on the two grids. Also return the Gram matrices of (X_S, y), and log p."""
-    model, ratio, strength = problem.model, state.ratio, state.strength
-    own = np.column_stack([state.slots, np.full(len(ratio), RESPONSE)])
-    columns = problem.columns[own]
-    pairs = zip(ratio.tolist(), own, strict=True)
-    grams = np.array([problem.gram(t)[j[:, None], j] for t, j in pairs])
-    value = model.log_posterior(grams, ratio, strength)
+    """Take Metropolis steps for g and for t.
 
-    def propose(position: Positions, size: int) -> Positions:
-        # Mostly a neighbour, sometimes a leap across the grid.
-        step = np.maximum(size, 2) ** rng.random(len(position)) ** 2 // 1
-        new = position + step.astype(np.intp) * (2 * (rng.random(len(position)) < 0.5) - 1)
-        return np.where((new >= 0) & (new < size), new, position)
+    Also return the Gram matrices of (X_S, y), and log p(y, t, g | S).
+    """
+    model, ratio, slab = problem.model, state.ratio, state.slab
+    positions = np.column_stack([state.slots, np.full(len(ratio), RESPONSE)])
+    columns = problem.columns[positions]
+    by_chain = zip(ratio.tolist(), positions, strict=True)
+    grams = np.array([problem.gram(t)[own[:, None], own] for t, own in by_chain])
+    current = model.log_posterior(grams, ratio, slab)
+    for _ in range(steps):
+        new_slab = _propose(slab, len(SLABS), rng)
+        proposed = model.log_posterior(grams, ratio, new_slab)
+        accepted = _accept(proposed - current, rng)
+        slab = np.where(accepted, new_slab, slab)
+        current[accepted] = proposed[accepted]
 
-    def accept(new: Floats) -> NDArray[np.bool_]:
-        taken = new - value > -rng.standard_exponential(len(value))
-        value[taken] = new[taken]
-        return taken
+        new_ratio = _propose(ratio, len(model.ratios), rng)
+        new_grams = (columns * model.precisions(new_ratio)[:, None]) @ columns.transpose(0, 2, 1)
+        proposed = model.log_posterior(new_grams, new_ratio, slab)
+        accepted = _accept(proposed - current, rng)
+        ratio = np.where(accepted, new_ratio, ratio)
+        current[accepted] = proposed[accepted]
+        grams[accepted] = new_grams[accepted]
+    return State(state.slots, ratio, slab), grams, current
 
-    for _ in range(leaps):
-        new = propose(strength, len(STRENGTHS))
-        strength = np.where(accept(model.log_posterior(grams, ratio, new)), new, strength)
-        new = propose(ratio, len(model.ratios))
-        others = (columns * model.precisions(new)[:, None]) @ columns.transpose(0, 2, 1)
-        taken = accept(model.log_posterior(others, new, strength))
-        ratio, grams[taken] = np.where(taken, new, ratio), others[taken]
-    return State(state.slots, ratio, strength), grams, value
+
+def _propose(position: Positions, size: int, rng: np.random.Generator) -> Positions:
+    """Move up or down a grid by ⌊size^(U²)⌋ for a uniform U, or stay if that would leave it.
+
+    The proposal is symmetric. It is often a neighbour, and sometimes crosses the grid.
+    """
+    exponent = rng.random(len(position)) ** 2
+    distance = np.floor(size**exponent).astype(np.intp)
+    is_upwards = rng.random(len(position)) < 0.5
+    new = np.where(is_upwards, position + distance, position - distance)
+    return np.where((new >= 0) & (new < size), new, position)
+
+
+def _accept(log_ratio: Floats, rng: np.random.Generator) -> NDArray[np.bool_]:
+    """Metropolis's rule: accept where log U is below the log of the posterior ratio."""
+    log_uniform = -rng.standard_exponential(len(log_ratio))
+    return log_uniform < log_ratio
 
 
 def _draw_effects(
@@ -231,29 +352,24 @@ def _draw_effects(
     With c = 1 + t/g, b + u has mean cA⁻¹X_SᵀΣ⁻¹y and covariance σ²(c²A⁻¹ − ctI).
     """
     model, identity = problem.model, np.eye(state.slots.shape[1])
-    g = model.slab(state.ratio, state.strength)[:, None, None]
-    t = model.ratios[state.ratio, None, None] * (state.slots < problem.dense)[:, :, None]
-    c, inverse = 1 + t / g, np.linalg.inv(grams[:, :-1, :-1] + identity / g)
-    mean = inverse @ grams[:, :-1, -1:]
-    squares = np.abs(grams[:, -1:, -1:] - grams[:, -1:, :-1] @ mean)
-    variance = model.temperature * squares / rng.chisquare(model.dof, squares.shape)
-    covariance = c * inverse * c.transpose(0, 2, 1) * (1 + 1e-6 * identity) - c * t * identity
+    g = model.slab_variance(state.ratio, state.slab)[:, None, None]
+    has_small_effect = (state.slots < problem.dense)[:, :, None]
+    t = np.where(has_small_effect, model.ratios[state.ratio, None, None], 0)
+    c = 1 + t / g
+
+    xx, xy = grams[:, :-1, :-1], grams[:, :-1, -1:]
+    yx, yy = grams[:, -1:, :-1], grams[:, -1:, -1:]
+    inverse = np.linalg.inv(xx + identity / g)
+    b = inverse @ xy
+    rss = np.abs(yy - yx @ b)
+    variance = model.temperature * rss / rng.chisquare(model.dof, rss.shape)
+
+    mean = c * b
+    jitter = 1 + 1e-6 * identity  # keeps the difference positive definite
+    covariance = c * inverse * c.transpose(0, 2, 1) * jitter - c * t * identity
     noise = np.linalg.cholesky(covariance) @ rng.standard_normal(mean.shape)
-    return (c * mean + np.sqrt(variance) * noise)[:, :, 0], (c * mean)[:, :, 0]
-
-
-def start(
-    model: Model, rotated: NDArray[np.float32], y: Floats, log_prior: Floats, chains: int
-) -> State:
-    """Start the even chains with S empty and t at its best, and the odd by forward selection."""
-    grid = np.arange(len(model.ratios))
-    values = model.log_posterior((model.precisions(grid) @ y**2)[:, None, None], grid, 0 * grid)
-    members, strength, value = _forward(model, rotated, y, log_prior)
-    sparse = np.arange(chains) % 2 * (value > values.max() - HOPELESS - len(members)) > 0
-    slots = np.full((chains, len(members) * sparse.any() + 2 * SPARE_SLOTS), EMPTY)
-    if sparse.any():
-        slots[sparse, : len(members)] = members
-    return State(slots, np.where(sparse, 0, values.round(6).argmax()), np.full(chains, strength))
+    draw = mean + np.sqrt(variance) * noise
+    return draw[:, :, 0], mean[:, :, 0]
 
 
 def prune(state: State, log_posteriors: Floats, probabilities: Floats) -> State:
@@ -261,36 +377,12 @@ def prune(state: State, log_posteriors: Floats, probabilities: Floats) -> State:
 
     A mode's log mass is about its states' log posterior plus their entropy.
     """
-    shares = probabilities.clip(0, 1)
-    mass = log_posteriors + (special.entr(shares) + special.entr(1 - shares)).sum(axis=1)
-    sizes = (state.slots != EMPTY).sum(axis=1)
-    alive = mass > mass.max() - HOPELESS - np.sqrt(sizes.max())
-    chosen = np.arange(len(alive))
-    chosen[~alive] = np.resize(np.flatnonzero(alive), np.count_nonzero(~alive))
-    slots = -np.sort(-state.slots[chosen], axis=1)[:, : sizes[alive].max() + SPARE_SLOTS]
-    return State(slots, state.ratio[chosen], state.strength[chosen])
-
-
-def _forward(
-    model: Model, rotated: NDArray[np.float32], y: Floats, log_prior: Floats
-) -> tuple[Positions, int, float]:
-    """Forward selection with t = 0. Return its best set, and roughly its h and log posterior."""
-    dof, barred = model.dof / model.temperature, np.flatnonzero(np.isinf(log_prior)).tolist()
-    level = min(BY_CHANCE / (len(log_prior) - len(barred)), 1)
-    X, nothing = rotated.T.astype(float), np.empty((len(y), 0))
-    path = forward_search(
-        X, y[:, None], nothing, Rule(level, dof, int(dof / 2), barred, exact=True)
-    )
-    members = np.array(path.members, dtype=np.intp)
-
-    # Each array below has an entry for the first 0, 1, … members.
-    sizes, total = np.arange(len(members) + 1), y @ y
-    directions = np.linalg.qr(X[:, members])[0]
-    explained = np.append(0, (y @ directions) ** 2).cumsum()
-    rest = np.maximum(total - explained, RESOLUTION * total)
-    strength = np.searchsorted(STRENGTHS[:-1], dof * (total / rest - 1) / np.maximum(sizes, 1))
-    prior = np.append(0, log_prior[members] + model.log_odds(sizes[:-1])).cumsum()
-    occam = sizes / 2 * (1 + np.log(STRENGTHS[strength]))
-    values = prior + LOG_STRENGTH_PRIOR[strength] - occam - dof / 2 * np.log(rest)
-    best = values.argmax()
-    return members[:best], int(strength[best]), values[best]
+    p = probabilities.clip(0, 1)
+    entropy = (special.entr(p) + special.entr(1 - p)).sum(axis=1)
+    log_mass = log_posteriors + entropy
+    is_alive = log_mass > log_mass.max() - HOPELESS - np.sqrt(state.sizes.max())
+    parents = np.arange(len(is_alive))
+    parents[~is_alive] = np.resize(parents[is_alive], np.count_nonzero(~is_alive))
+    state = state.take(parents)
+    filled_first = -np.sort(-state.slots, axis=1)
+    return replace(state, slots=filled_first[:, : state.sizes.max() + SPARE_SLOTS])

@@ -136,6 +136,21 @@ def test_the_posterior_is_sampled_once_and_pickled(model, monkeypatch):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(model)).discoveries(), table)
 
 
+def test_a_long_run_logs_its_progress_which_reaches_standard_error(monkeypatch, capsys):
+    X, y, _ = make_data(p=6)
+    monkeypatch.setattr(findings.logger, "propagate", False)  # pytest's handlers are on the root
+    monkeypatch.setattr(findings, "QUIET_SECONDS", np.inf)
+    found(X, y)
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(findings, "QUIET_SECONDS", -1)
+    found(X, y)
+    out, err = capsys.readouterr()
+    assert not out and err.startswith("Sampling the discoveries: round 1, of 4 sweeps (")
+    monkeypatch.setattr(findings.logger, "disabled", True)
+    found(X, y)
+    assert capsys.readouterr() == ("", "")
+
+
 def test_chains_that_disagree_give_a_warning(model):
     other, search = pickle.loads(pickle.dumps(model)), model._result.discoveries
     vars(other._result)["discoveries"] = replace(

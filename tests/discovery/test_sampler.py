@@ -10,7 +10,7 @@ from scipy import linalg, special
 
 from qiv.core.sample import prepare
 from qiv.discovery import Candidates, find_groups, noise, posterior, sample_posterior
-from qiv.discovery.model import LOG_STRENGTH_PRIOR, SIZE_SCALE, STRENGTHS, build_model
+from qiv.discovery.model import LOG_SLAB_PRIOR, SIZE_SCALE, SLABS, build_model
 
 
 def make_sample(n, p, seed=0, sizes=(0.9, 0.5), twin=0.3):
@@ -36,13 +36,13 @@ def enumerate_models(sample, fixed):
     logs, firsts, seconds = [], [], []
     for t, log_prior in zip(model.ratios, model.log_ratio_prior, strict=True):
         typical = np.trace(X.T @ np.linalg.solve(np.eye(n) + t * X @ X.T, X)) / m
-        for h, log_strength in zip(STRENGTHS[:10], LOG_STRENGTH_PRIOR, strict=False):
+        for h, log_slab in zip(SLABS[:10], LOG_SLAB_PRIOR, strict=False):
             prior = t + inside * h / typical
             covariance = np.eye(n) + (X * prior[:, None]) @ X.T
             precision = np.linalg.inv(covariance)
             squares = precision @ y @ y
             fit = np.linalg.slogdet(covariance)[1] + n * np.log(squares)
-            logs.append(log_prior + log_strength + log_size - fit / 2)
+            logs.append(log_prior + log_slab + log_size - fit / 2)
             firsts.append(prior * (precision @ y @ X))
             spread = prior - prior**2 * ((precision @ X) * X).sum(axis=1)
             seconds.append(firsts[-1] ** 2 + spread * squares[:, None] / (n - 2))
@@ -122,7 +122,7 @@ def test_the_seed_alone_decides_the_draws(monkeypatch):
 def test_leave_one_out_errors_are_those_of_refitting():
     sample = make_sample(20, 30)
     model = build_model(sample, np.array([], dtype=int), 30)
-    X, y, t, g = sample.X, sample.y, model.ratios[1], model.slab(1, 2)
+    X, y, t, g = sample.X, sample.y, model.ratios[1], model.slab_variance(1, 2)
     errors = noise.fit_pilot(model, model.rotate(X[:, [0, 3]]), 1, 2).errors(y)
     covariance = np.eye(20) + t * X @ X.T + g * X[:, [0, 3]] @ X[:, [0, 3]].T + 1e7
     for i in range(20):
