@@ -11,6 +11,7 @@ import numpy as np
 from qiv.core.linalg import Floats
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
@@ -106,6 +107,25 @@ def literal_style(names: Sequence[str]) -> dict[str, Any]:
                 families.append(font.name)
                 missing = still_missing
     return {"parse_math": False, "usetex": False, "fontfamily": families}
+
+
+def legend_beside(
+    ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str | None = None
+) -> None:
+    """Put a legend to the right of the plot, with its labels drawn as written."""
+    # The labels go in afterwards, since a legend skips any that starts with an underscore.
+    blanks = [" "] * len(handles)
+    legend = ax.legend(
+        handles, blanks, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    style = literal_style(labels)
+    for text, wording in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=wording, **style)
+
+
+def legend_above(ax: Axes) -> None:
+    """Put a legend of two entries above the plot."""
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
 
 def powers_of_ten(values: Floats) -> np.ndarray:

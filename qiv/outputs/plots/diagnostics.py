@@ -1,4 +1,4 @@
-"""The Dantzig path, the residuals, and the fitted effect of the removed predictors."""
+"""The Dantzig path, the fitted effect of the removed predictors, and the residuals."""
 
 from __future__ import annotations
 
@@ -12,10 +12,6 @@ from qiv.outputs.plots import canvas
 from qiv.outputs.plots.canvas import COLOURS, GREY
 from qiv.paper.selection.path import DantzigPath
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from qiv.estimator import QIVRegressor
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -60,9 +56,8 @@ def plot_path(model_or_path: QIVRegressor | DantzigPath, ax: Axes | None = None)
         return canvas.say(ax, "No predictor enters the path.")
 
     order = np.argsort(-np.abs(path.active_coefs[-1]), stable=True)
-    named, unnamed = np.split(
-        order, [np.clip(np.count_nonzero(path.active_coefs[-1]), 1, len(CURVE_STYLES))]
-    )
+    count = np.clip(np.count_nonzero(path.active_coefs[-1]), 1, len(CURVE_STYLES))
+    named, unnamed = order[:count], order[count:]
     lambdas, coefs = path.lambdas, path.active_coefs
     if 0 < MAX_LINEAR_RANGE * lambdas[-1] < lambdas[0]:
         ax.set_xscale("log")
@@ -75,15 +70,8 @@ def plot_path(model_or_path: QIVRegressor | DantzigPath, ax: Axes | None = None)
         curve.set(color=colour, linestyle=dashes)
     ax.xaxis.set_inverted(True)
     ax.set(xlabel="λ", ylabel="Dantzig coefficient")
-
-    # The names go in afterwards, since a legend skips any that starts with an underscore.
-    legend = ax.legend(
-        curves, [" "] * len(curves), loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-    )
     labels = [canvas.label(names[position]) for position in path.active[named]]
-    style = canvas.literal_style(labels)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **style)
+    canvas.legend_beside(ax, curves, labels)
     return ax
 
 
@@ -117,7 +105,7 @@ def plot_g(model: QIVRegressor, ax: Axes | None = None) -> Axes:
         xlabel="instrument V" if is_curve else "ĝ, the fitted effect of the removed predictors",
         ylabel="partial residual",
     )
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    canvas.legend_above(ax)
     return ax
 
 

@@ -1,4 +1,4 @@
-"""Each column's own probability, and the findings that they add up to."""
+"""Each column's inclusion probability, and the findings that they add up to."""
 
 from __future__ import annotations
 
@@ -64,20 +64,16 @@ def plot_discoveries(model: QIVRegressor, ax: Axes | None = None, fdr: float = 0
             ax.plot(at[0], row.probability, marker, color=colour, mfc="white", markersize=8)
         if len(labels) < MAX_NAMED:
             handles.append(points)
-            labels.append(canvas.label(row.lead) + f" and {len(at) - 1:,} more" * (len(at) > 1))
-    # The names go in afterwards, since a legend skips any that starts with an underscore.
+            others = f" and {len(at) - 1:,} more" if len(at) > 1 else ""
+            labels.append(canvas.label(row.lead) + others)
     title = f"{'findings' if labels else 'no finding'} at FDR {100 * fdr:.10g}%"
     if len(findings) > MAX_NAMED:
         title += f"\n(the surest {MAX_NAMED} of {len(findings)})"
-    blanks = [" "] * len(handles)
-    legend = ax.legend(
-        handles, blanks, title=title, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **canvas.literal_style([label]))
+    canvas.legend_beside(ax, handles, labels, title)
 
-    rings = any(len(members) > 1 for members in findings["members"])
-    ax.set(ylim=(-0.03, 1.05), ylabel="probability" + " (ring: of the group)" * rings)
+    has_rings = any(len(members) > 1 for members in findings["members"])
+    ax.set_ylim(-0.03, 1.05)
+    ax.set_ylabel("probability (ring: of the group)" if has_rings else "probability")
     if len(x) > MAX_TICKS:
         ax.set_xlabel("column of X, counted from 0")
     else:

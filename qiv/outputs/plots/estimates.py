@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qiv.core.linalg import Floats
 from qiv.outputs.plots import canvas
 from qiv.outputs.plots.canvas import COLOURS, GREY, MAX_ROWS, ROW_HEIGHT, SUPERSCRIPTS
 
@@ -14,13 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from qiv.estimator import QIVRegressor
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-    from qiv.estimator import QIVRegressor
-
-# The axes reach this many times the robustness value, or the strongest bound.
-MARGIN = 2.2, 1.2
+# The contour plot's axes reach so many times the robustness value, or the strongest benchmark.
+ROBUSTNESS_MARGIN, BENCHMARK_MARGIN = 2.2, 1.2
 LARGEST_R2 = 0.99  # at 1 the bias is infinite
 
 
@@ -81,7 +79,7 @@ def plot_intervals(
     if len(shown) < len(summary):
         title += f"\n(the {len(shown)} of {len(summary)} with the smallest p-values)"
     ax.set_xlabel(title)
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    canvas.legend_above(ax)
     return ax
 
 
@@ -128,24 +126,13 @@ def plot_sensitivity(
         if (row := model.sensitivity(benchmark, strength).iloc[j]).notna().all()
     }
     furthest = max((max(x, y) for x, y, _ in marks.values()), default=0)
-    limit = min(max(MARGIN[0] * value, MARGIN[1] * furthest, 0.01), LARGEST_R2)
+    limit = min(max(ROBUSTNESS_MARGIN * value, BENCHMARK_MARGIN * furthest, 0.01), LARGEST_R2)
 
     ax = canvas.axes(ax, height=4.2)
     grid = limit * np.linspace(0, 1, 200) ** 2  # the contours bend most near the axes
     shift = bias(residual_spread(model._result)[j], grid, grid[:, None])
     adjusted = estimate - np.copysign(shift, estimate)
-    levels = MaxNLocator(9).tick_values(*sorted([estimate, adjusted[170, 170]]))
-    levels = levels[np.abs(levels) > 1e-9 * np.abs(levels).max()]
-    lines = ax.contour(grid, grid, adjusted, levels, colors=GREY, linewidths=0.8, linestyles="-")
-    diagonal = np.diagonal(adjusted)
-    places = [
-        (grid[k], grid[k])
-        for k in np.abs(diagonal - levels[:, None]).argmin(axis=1)
-        if 0.05 < grid[k] / limit < 0.97
-    ]
-    ax.clabel(lines, fmt=lambda level: f"{level:.3g}".replace("-", "−"), fontsize=8, manual=places)
-    ax.contour(grid, grid, adjusted, [0], colors=COLOURS["refit"], linewidths=1.8)
-    ax.plot([], [], color=COLOURS["refit"], linewidth=1.8, label="estimate 0")
+    _draw_contours(ax, grid, adjusted)
     ax.plot(value, value, "o", color=COLOURS["refit"], label=f"robustness value {value:.1%}")
     ax.plot(
         0, 0, "^", color="black", clip_on=False, zorder=3, label=f"no confounder: {estimate:.3g}"
@@ -153,18 +140,35 @@ def plot_sensitivity(
 
     name = canvas.label(benchmark if isinstance(benchmark, str) else " + ".join(benchmark or ()))
     own = canvas.label(model.kept_names_[j])
-    style = canvas.literal_style([name, own])
-    for (strength, (x, y, left)), marker in zip(marks.items(), "DsvPX*" * len(marks), strict=False):
+    for (strength, (x, y, left)), marker in zip(marks.items(), cycle("DsvPX*")):
         text = f"{strength:g} × {name}: {left:.3g}"
         ax.plot(x, y, marker, color=COLOURS["blanket"], clip_on=False, zorder=3, label=text)
-    legend = ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    for text_ in legend.get_texts():
-        text_.set(**style)
+    canvas.legend_beside(ax, *ax.get_legend_handles_labels())
     ax.set(xlim=(0, limit), ylim=(0, limit))
     ax.grid(False)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
-    ax.set_xlabel(f"confounder's partial R² with {own}", **style)
+    ax.set_xlabel(f"confounder's partial R² with {own}", **canvas.literal_style([own]))
     ax.set_ylabel("confounder's partial R² with the response")
     return ax
+
+
+def _draw_contours(ax: Axes, grid: Floats, adjusted: Floats) -> None:
+    """Draw the adjusted estimate's contours, labelled on the diagonal, with that of 0 in colour."""
+    from matplotlib.ticker import MaxNLocator
+
+    diagonal = np.diagonal(adjusted)
+    # The levels stop short of the far corner, where the bias can grow without bound.
+    ends = diagonal[0], diagonal[len(grid) * 85 // 100]
+    levels = MaxNLocator(9).tick_values(min(ends), max(ends))
+    levels = levels[np.abs(levels) > 1e-9 * np.abs(levels).max()]
+    lines = ax.contour(grid, grid, adjusted, levels, colors=GREY, linewidths=0.8, linestyles="-")
+    places = [
+        (grid[k], grid[k])
+        for k in np.abs(diagonal - levels[:, None]).argmin(axis=1)
+        if 0.05 < grid[k] / grid[-1] < 0.97
+    ]
+    ax.clabel(lines, fmt=lambda level: f"{level:.3g}".replace("-", "−"), fontsize=8, manual=places)
+    ax.contour(grid, grid, adjusted, [0], colors=COLOURS["refit"], linewidths=1.8)
+    ax.plot([], [], color=COLOURS["refit"], linewidth=1.8, label="estimate 0")
