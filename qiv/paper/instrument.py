@@ -224,7 +224,8 @@ def _directions(given: Conditioning, method: str, Z_tilde: Floats, with_U_star: 
     else:
         # The statistic is a mean over columns, so that of U follows without a copy of U.
         moment = given.X.shape[1] * u_statistic(given.X, Z_tilde)
-        moment -= q * u_statistic(given.X[:, given.kept], Z_tilde) if q else 0
+        if q:
+            moment -= q * u_statistic(given.X[:, given.kept], Z_tilde)
     if method == "method2":
         return _single_row(_eigenvectors(moment)[:, : 1 + given.excess(LEVEL)])
     # If r = d, then Q₁ spans the rows of Cov(U*, Z̃). Imposing that keeps the noise of the

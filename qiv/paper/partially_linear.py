@@ -1,4 +1,7 @@
-"""The estimator (3.2), its weighted form, and the bandwidth by generalised cross-validation."""
+"""The estimator (3.2), with its bandwidth by generalised cross-validation.
+
+Its weighted form takes the noise's variances as given, or from `estimate_variances`.
+"""
 
 from dataclasses import dataclass, field
 from numbers import Real
@@ -7,13 +10,7 @@ import numpy as np
 
 from qiv.core.linalg import Floats, row_blocks, row_products
 from qiv.errors import NotIdentifiedError
-from qiv.paper.smoothers import (
-    LinearSmoother,
-    Smoother,
-    as_columns,
-    centre_and_scale,
-    kernel_smoother,
-)
+from qiv.paper.smoothers import LinearSmoother, Smoother, kernel_smoother
 
 SMOOTHERS = ("auto", "kernel", "linear")
 # Kernels of still higher order oscillate too much to be of use at any real sample size.
@@ -26,10 +23,9 @@ AUTO_KERNEL_ROWS = 5000
 NOTHING_LEFT = 1e-10
 # Columns whose means and standard deviations are this close to 0 and 1 are standardised already.
 STANDARD = 1e-9
-
-# Bandwidths to try, as multiples of n^(-1/(4 + r)). Weights need only be roughly right.
+# Bandwidths for the variances, as multiples of n^(-1/(4 + r)). They need only be roughly right.
 VARIANCE_MULTIPLES = (4.0, 2.8, 2.0, 1.4, 1.0)
-# Each local average also counts this many rows at the overall mean, so that none is near zero.
+# Each local variance also counts this many rows at the overall mean, so that none is near zero.
 PRIOR_ROWS = 2.0
 
 
@@ -82,7 +78,8 @@ class PartiallyLinearFit:
 
     def g(self, V: Floats) -> Floats:
         """Return ĝ at new rows of V. Far from the data, the kernel follows the nearest row."""
-        V, (centre, scale) = as_columns(V, "V"), self._units
+        V = _as_columns(V, "V")
+        centre, scale = self._units
         if V.shape[1] != len(centre):
             raise ValueError(f"V must have {len(centre)} columns as in the fit, not {V.shape[1]}.")
         values = self.g_values - self.g_mean + self.residuals
@@ -131,9 +128,9 @@ def fit_partially_linear(
         If V leaves no variation in some combination of the kept predictors.
     """
     _check_options(smoother, bandwidth, order)
-    response = as_columns(y, "y")
+    response = _as_columns(y, "y")
     n = len(response)
-    Z, V = as_columns(Z, "Z", n), as_columns(V, "V", n)
+    Z, V = _as_columns(Z, "Z", n), _as_columns(V, "V", n)
     q, r = Z.shape[1], V.shape[1]
     if response.shape[1] != 1:
         raise ValueError(f"y must be a vector, not an array of shape {response.shape}.")
@@ -144,10 +141,11 @@ def fit_partially_linear(
         )
     estimated = isinstance(noise_variance, str) and noise_variance == "estimate"
     variances = _relative_variances(None if estimated else noise_variance, n)
-    units, (centre, scale) = centre_and_scale(V), centre_and_scale(Z)
+    V_centre, V_scale = _centre_and_scale(V)
+    centre, scale = _centre_and_scale(Z)
     # An instrument's values are standardised already, and need no copy if they cannot change.
-    if V.flags.writeable or not np.allclose([units[0], units[1] - 1], 0, atol=STANDARD):
-        V = (V - units[0]) / units[1]
+    if V.flags.writeable or not np.allclose([V_centre, V_scale - 1], 0, atol=STANDARD):
+        V = (V - V_centre) / V_scale
     table = np.hstack([Z, response])
     table -= np.append(centre, response.mean())
     table[:, :-1] /= scale
@@ -210,7 +208,7 @@ def fit_partially_linear(
         g_values=response[:, 0] - Z @ theta - step.residuals,
         warnings=_order_warning(r, order) if bandwidth else (),
         _smoother=S,
-        _units=units,
+        _units=(V_centre, V_scale),
     )
 
 
@@ -219,7 +217,8 @@ class _Regression:
 
     def __init__(self, smoothed: Floats, diagonal: Floats, table: Floats, variances: Floats):
         rest = np.subtract(table, smoothed, out=smoothed)
-        self.Z, y, self.diagonal = rest[:, :-1], rest[:, -1], diagonal
+        self.Z, y = rest[:, :-1], rest[:, -1]
+        self.diagonal = diagonal
         blocks = row_blocks(*rest.shape)
         gram = np.asarray(sum((rest[rows].T / variances[rows]) @ rest[rows] for rows in blocks))
         values, vectors = np.linalg.eigh(gram[:-1, :-1])
@@ -247,7 +246,8 @@ def _gcv_bandwidth(
     trend for the widest kernel. Only the trend is identified, too, if a narrow kernel can read Z
     off V, as it can when V is a combination of a few indicators.
     """
-    (n, r), q = V.shape, table.shape[1] - 1
+    n, r = V.shape
+    q = table.shape[1] - 1
     bandwidths = MULTIPLES * n ** (-1 / (2 * order + r))
     scores = []
     for bandwidth in bandwidths:
@@ -269,40 +269,6 @@ def _gcv_bandwidth(
     return None if trend else bandwidths[0]
 
 
-def _check_options(smoother: str, bandwidth: float | None, order: int) -> None:
-    if smoother not in SMOOTHERS:
-        raise ValueError(f"smoother must be one of {', '.join(SMOOTHERS)}, not {smoother!r}.")
-    if order not in ORDERS or not isinstance(order, int | np.integer):
-        raise ValueError(f"The kernel's order must be one of {ORDERS}, not {order!r}.")
-    if bandwidth is None:
-        return
-    if isinstance(bandwidth, bool) or not isinstance(bandwidth, Real) or not 0 < bandwidth < np.inf:
-        raise ValueError(f"bandwidth must be a positive number or None, not {bandwidth!r}.")
-    if smoother == "linear":
-        raise ValueError("The linear smoother has no bandwidth. Leave it unset, or use a kernel.")
-
-
-def _relative_variances(noise_variance: Floats | str | None, n: int) -> Floats:
-    """Scale the variances so that the weights, their inverses, have mean 1."""
-    if noise_variance is None:
-        return np.ones(n)
-    if isinstance(noise_variance, str):
-        raise ValueError(f"noise_variance must be an array or 'estimate', not {noise_variance!r}.")
-    variances = as_columns(noise_variance, "noise_variance", n)
-    if variances.shape[1] != 1 or variances.min() <= 0:
-        raise ValueError("noise_variance must hold one positive number for each row.")
-    return variances[:, 0] * np.mean(1 / variances)
-
-
-def _order_warning(r: int, order: int) -> tuple[str, ...]:
-    if r < 2 * order:
-        return ()
-    return (
-        f"A kernel of order {order} is too rough for {r} instruments: its bias need not vanish "
-        "faster than the standard error. Use smoother='linear' or a higher order.",
-    )
-
-
 def estimate_variances(V: Floats, residuals: Floats) -> Floats:
     """Estimate Var(ξ | V) at each row by a kernel average of the other rows' squared residuals.
 
@@ -322,15 +288,15 @@ def estimate_variances(V: Floats, residuals: Floats) -> Floats:
     ndarray of shape (n,)
         Positive variances. They are all 1 if every residual is zero.
     """
-    V = as_columns(V, "V")
+    V = _as_columns(V, "V")
     n, r = V.shape
-    squares = as_columns(residuals, "residuals", n) ** 2
+    squares = _as_columns(residuals, "residuals", n) ** 2
     if n < 2 or squares.shape[1] != 1:
         raise ValueError("residuals must be a vector of at least two numbers.")
     mean = squares.mean()
     if mean == 0 or r == 0:
         return np.full(n, mean or 1.0)
-    centre, scale = centre_and_scale(V)
+    centre, scale = _centre_and_scale(V)
     V, relative = (V - centre) / scale, squares[:, 0] / mean
     candidates = [np.ones(n)]
     for multiple in VARIANCE_MULTIPLES:
@@ -339,3 +305,56 @@ def estimate_variances(V: Floats, residuals: Floats) -> Floats:
         others = (smoothed[:, 0] - own * relative).clip(0)
         candidates.append((others + PRIOR_ROWS * own) / (1 - own + PRIOR_ROWS * own))
     return mean * min(candidates, key=lambda v: np.sum(np.log(v) + relative / v))
+
+
+def _check_options(smoother: str, bandwidth: float | None, order: int) -> None:
+    if smoother not in SMOOTHERS:
+        raise ValueError(f"smoother must be one of {', '.join(SMOOTHERS)}, not {smoother!r}.")
+    if order not in ORDERS or not isinstance(order, int | np.integer):
+        raise ValueError(f"The kernel's order must be one of {ORDERS}, not {order!r}.")
+    if bandwidth is None:
+        return
+    if isinstance(bandwidth, bool) or not isinstance(bandwidth, Real) or not 0 < bandwidth < np.inf:
+        raise ValueError(f"bandwidth must be a positive number or None, not {bandwidth!r}.")
+    if smoother == "linear":
+        raise ValueError("The linear smoother has no bandwidth. Leave it unset, or use a kernel.")
+
+
+def _relative_variances(noise_variance: Floats | str | None, n: int) -> Floats:
+    """Scale the variances so that the weights, their inverses, have mean 1."""
+    if noise_variance is None:
+        return np.ones(n)
+    if isinstance(noise_variance, str):
+        raise ValueError(f"noise_variance must be an array or 'estimate', not {noise_variance!r}.")
+    variances = _as_columns(noise_variance, "noise_variance", n)
+    if variances.shape[1] != 1 or variances.min() <= 0:
+        raise ValueError("noise_variance must hold one positive number for each row.")
+    return variances[:, 0] * np.mean(1 / variances)
+
+
+def _order_warning(r: int, order: int) -> tuple[str, ...]:
+    if r < 2 * order:
+        return ()
+    return (
+        f"A kernel of order {order} is too rough for {r} instruments: its bias need not vanish "
+        "faster than the standard error. Use smoother='linear' or a higher order.",
+    )
+
+
+def _as_columns(values: Floats, name: str, rows: int | None = None) -> Floats:
+    """Return finite values as a matrix. A vector is one column."""
+    array = np.asarray(values, dtype=float)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or rows not in (None, len(array)):
+        raise ValueError(f"{name} must have one row for each observation, not shape {array.shape}.")
+    if not np.isfinite(array).all():
+        row = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
+        raise ValueError(f"{name} has a missing or infinite value in row {row}. Fill or drop it.")
+    return array
+
+
+def _centre_and_scale(values: Floats) -> tuple[Floats, Floats]:
+    """Return means and standard deviations. A constant column gets an infinite scale."""
+    constant = (values == values[0]).all(axis=0)
+    return values.mean(axis=0), np.where(constant, np.inf, values.std(axis=0))

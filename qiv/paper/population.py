@@ -86,7 +86,7 @@ def population_fit(
     Z, units = X[:, given.kept], scale[given.kept]
 
     def project(regressors: Floats) -> tuple[Floats, Floats, float]:
-        """Regress γᵀU on columns that start with Z."""
+        """Regress γᵀU on columns that start with Z. Return θ̂'s bias and covariance, and σ²."""
         precision = np.linalg.inv(regressors.T @ regressors / len(X))
         slopes = precision @ (omitted @ regressors) / len(X)
         noise = sigma**2 + float(np.mean((omitted - regressors @ slopes) ** 2))
@@ -95,7 +95,11 @@ def population_fit(
 
     V = instrument.values(X[:, instrument.inputs])
     rank = given.d + given.excess()
-    return PopulationFit(instrument, rank, *project(np.hstack([Z, V])), *project(Z)[:2])
+    bias, limit_covariance, noise_variance = project(np.hstack([Z, V]))
+    refit_bias, refit_covariance, _ = project(Z)
+    return PopulationFit(
+        instrument, rank, bias, limit_covariance, noise_variance, refit_bias, refit_covariance
+    )
 
 
 def _square_root(covariance: Floats) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""The rank r of Cov(U, Z̃), by a test.
+"""The rank r of Cov(U, Z̃) by a test, and the searches that grow U* until r is small enough.
 
 The rows of Cov(U, Z̃) that belong to U* have rank d, and the excess r - d is the rank of
 Cov(U, Z | U*). In a sample that matrix has full rank, so the excess is estimated by testing
@@ -6,6 +6,9 @@ Cov(U, Z | U*). In a sample that matrix has full rank, so the excess is estimate
 one for many weak ones. Both rest on one fact: a normal direction of Z that is independent of U
 given U* has a residual that points anywhere with equal probability, however many columns U has.
 Rows of other elliptical distributions are first rescaled, which brings them close to normal.
+
+`Conditioning` holds U* and tests the rank. `grow_blanket` adds columns until r = d, as Lemma 2.2
+needs, and `follow_printed_rule` until r - d ≤ 1, as Method 1 does.
 """
 
 from collections.abc import Sequence
@@ -13,24 +16,23 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from qiv.core.linalg import Floats, Positions, row_blocks
+from qiv.core.linalg import Floats, Positions, residualise, row_blocks
 from qiv.errors import NotIdentifiedError
-from qiv.paper.whitening import COLLINEAR, Removed, inverse_root
+from qiv.paper.whitening import COLLINEAR, Removed, inverse_root, kept_whitening
 
 # The usual level, for a rank that is reported or that enters the paper's rules.
 LEVEL = 0.05
+# A column taken needlessly costs one degree of freedom and a column missed leaves a bias, so the
+# search for a blanket goes on at weak evidence.
+SEARCH_LEVEL = 0.25
 # In a population, a partial correlation below this is rounding error.
 ZERO_CORRELATION = 1e-7
 # Rows are rescaled when the columns' mean kurtosis is above this. For normal columns it is 3.
 HEAVY_TAILS = 3.2
 # Candidates for the share of a row's variance that follows the size of its row of U.
 SCALE_SHARES = np.array([0.0, 0.3, 0.6, 0.8, 0.95])
-
 # Scores that are equal in exact arithmetic must stay tied after a change of units.
 SCORE_DECIMALS = 9
-# A column taken needlessly costs one degree of freedom and a column missed leaves a bias, so the
-# search for a blanket goes on at weak evidence.
-SEARCH_LEVEL = 0.25
 
 
 def estimate_rank(
@@ -60,14 +62,23 @@ def estimate_rank(
     return given.d + given.excess(level)
 
 
-def as_positions(positions: Sequence[int] | Positions, count: int, name: str) -> Positions:
-    """Check that `positions` are distinct positions among `count` columns."""
-    array = np.asarray(positions)
-    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
-        raise ValueError(f"{name} must be a list of column positions, not {positions!r}.")
-    if len(set(array.tolist())) < array.size or ((array < 0) | (array >= count)).any():
-        raise ValueError(f"{name} must hold distinct positions from 0 to {count - 1}.")
-    return array.astype(np.intp)
+def rank_removed(X: Floats, kept: Sequence[int]) -> Positions:
+    """Rank the removed predictors as the paper's Section 4.1 does.
+
+    Parameters
+    ----------
+    X : ndarray of shape (n, p)
+        Standardised predictors.
+    kept : sequence of int
+        Positions of Z.
+
+    Returns
+    -------
+    ndarray of shape (p - q,)
+        Positions in X, by falling sum of absolute correlations with the kept predictors.
+    """
+    given = Conditioning(X, kept)
+    return given.removed[_marginal_order(given)]
 
 
 class Conditioning:
@@ -86,9 +97,11 @@ class Conditioning:
         if not (np.abs(squares - 1) + offsets < 1e-4).all():
             raise ValueError("X must be standardised: finite columns with mean 0 and variance 1.")
         self.population = population
-        self.kept = as_positions(kept, X.shape[1], "kept")
+        self.kept = _as_positions(kept, X.shape[1], "kept")
         self.removed = np.delete(np.arange(X.shape[1]), self.kept)
-        self.X, self.U, Z = X, Removed.of(X, self.removed), X[:, self.kept]
+        self.X = X
+        self.U = Removed.of(X, self.removed)
+        Z = X[:, self.kept]
         self.q = len(self.kept)
         self.chosen: list[int] = []  # U*, as positions in U
         self.basis = np.empty((self.n, 0))  # orthonormal, spans U*
@@ -96,8 +109,7 @@ class Conditioning:
             Z, self.U = _equalise_rows(Z, self.U)
         self.left = self.U.column_sums(2)  # sums of squares of U given U*
         # W is an orthonormal basis of Z given U*, and cross is UᵀW.
-        complaint = "The kept predictors are linearly dependent. Keep fewer of them."
-        self.W = Z @ inverse_root(Z.T @ Z / self.n, complaint) / np.sqrt(self.n)
+        self.W = Z @ kept_whitening(Z) / np.sqrt(self.n)
         self.cross = self.U.products(self.W)
         self._gram: Floats | None = None
         self._deflated = 0  # the columns of `basis` that are taken out of `_gram`
@@ -121,7 +133,8 @@ class Conditioning:
 
     def add(self, column: int) -> None:
         """Move a column of U into U*."""
-        direction = self._residual(self._residual(self.U.column(column)))  # twice, for accuracy
+        direction = residualise(self.U.column(column), self.basis)
+        direction = residualise(direction, self.basis)  # twice, for accuracy
         direction /= np.linalg.norm(direction)
         loadings, overlap = self.U.products(direction), direction @ self.W
         root = inverse_root(
@@ -139,7 +152,7 @@ class Conditioning:
 
     def add_all(self, columns: Sequence[int] | Positions) -> None:
         """Move the columns at these positions in X into U*."""
-        for position in as_positions(columns, self.q + len(self.removed), "columns"):
+        for position in _as_positions(columns, self.q + len(self.removed), "columns"):
             if position in self.kept:
                 raise ValueError(f"Column {position} is kept, so it cannot be an instrument.")
             column = int(np.searchsorted(self.removed, position))
@@ -164,9 +177,6 @@ class Conditioning:
         excess = self._strong_directions(level / 2 / candidates, cap)
         return excess if excess == cap else self._weak_directions(level / 2, excess, cap)
 
-    def _residual(self, values: Floats) -> Floats:
-        return values - self.basis @ (self.basis.T @ values)
-
     def _strong_directions(self, level: float, cap: int) -> int:
         """Count significant pivots in a Gaussian elimination of Cov(U, Z | U*).
 
@@ -184,7 +194,8 @@ class Conditioning:
                 return found
             if found + 1 == cap:
                 break
-            column = self._residual(self.U.column(pivot)) - sum(c * m[pivot] for c, m in steps)
+            column = residualise(self.U.column(pivot), self.basis)
+            column -= sum(c * m[pivot] for c, m in steps)
             products = self.U.products(column) - sum((column @ c) * m for c, m in steps)
             multiples = cross @ cross[pivot] / (cross[pivot] @ cross[pivot])
             cross = cross - np.outer(multiples, cross[pivot])
@@ -206,12 +217,12 @@ class Conditioning:
         spread = square - N * mean**2
         if N < 3 or spread <= COLLINEAR * square:
             return start
-        lean = cube - 3 * mean * square + 2 * N * mean**3
+        skew = cube - 3 * mean * square + 2 * N * mean**3
         sums = np.cumsum(np.linalg.eigvalsh(self.cross.T @ self.cross))
         for found in range(start, cap):
             s = self.q - found
             variance = 2 * s * (N - s) * spread / (N * (N - 1) * (N + 2))
-            third = 4 * variance / spread * (N - 2 * s) * lean / ((N - 2) * (N + 4))
+            third = 4 * variance / spread * (N - 2 * s) * skew / ((N - 2) * (N + 4))
             # A negative skew is rounded up to nearly normal, which errs on the safe side.
             shape = 4 / max(third / variance**1.5, 0.01) ** 2
             score = (sums[s - 1] - s * mean) / np.sqrt(variance)
@@ -222,7 +233,8 @@ class Conditioning:
     def _residual_gram(self) -> Floats:
         """The smaller Gram matrix of U given U*. It can be as large as X, so it is reused."""
         gram = self._gram = self.U.gram() if self._gram is None else self._gram
-        new, self._deflated = self.basis[:, self._deflated :], self.d
+        new = self.basis[:, self._deflated :]
+        self._deflated = self.d
         if self.U.wide:
             # (I - BBᵀ) G (I - BBᵀ) = G - BHᵀ - HBᵀ, with H = GB - B BᵀGB / 2.
             half = gram @ new
@@ -233,6 +245,16 @@ class Conditioning:
         for rows in row_blocks(*gram.shape):
             gram[rows] -= left[rows] @ right.T
         return gram
+
+
+def _as_positions(positions: Sequence[int] | Positions, count: int, name: str) -> Positions:
+    """Check that `positions` are distinct positions among `count` columns."""
+    array = np.asarray(positions)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise ValueError(f"{name} must be a list of column positions, not {positions!r}.")
+    if len(set(array.tolist())) < array.size or ((array < 0) | (array >= count)).any():
+        raise ValueError(f"{name} must hold distinct positions from 0 to {count - 1}.")
+    return array.astype(np.intp)
 
 
 def _equalise_rows(Z: Floats, U: Removed) -> tuple[Floats, Removed]:
@@ -254,25 +276,6 @@ def _equalise_rows(Z: Floats, U: Removed) -> tuple[Floats, Removed]:
 def _share(explained: Floats, total: Floats, n: int) -> Floats:
     """Divide sums of squares, giving 0 for a column of which nothing is left."""
     return np.minimum(explained / np.where(total > COLLINEAR * n, total, np.inf), 1.0)
-
-
-def rank_removed(X: Floats, kept: Sequence[int]) -> Positions:
-    """Rank the removed predictors as the paper's Section 4.1 does.
-
-    Parameters
-    ----------
-    X : ndarray of shape (n, p)
-        Standardised predictors.
-    kept : sequence of int
-        Positions of Z.
-
-    Returns
-    -------
-    ndarray of shape (p - q,)
-        Positions in X, by falling sum of absolute correlations with the kept predictors.
-    """
-    given = Conditioning(X, kept)
-    return given.removed[_marginal_order(given)]
 
 
 def room(given: Conditioning) -> int:

@@ -1,10 +1,7 @@
-"""The smoothers of the partially linear fit: Nadaraya-Watson, exact or binned, and linear.
+"""Estimates of E(· | V) for the partially linear fit, each a matrix S that is never held whole.
 
-The kernel smoother for a scalar instrument, in time close to linear in n.
-
-Cubic interpolation on a regular grid writes the kernel matrix as P C Pᵀ, where P has four
-entries in a row and C is a convolution. Each weight is then off by about 2e-6 of the largest
-one. The grid is symmetric about 0, so the result does not depend on the sign of V.
+S is a linear fit, a Nadaraya-Watson kernel, or the kernel on the linear fit's residuals. The
+kernel sums over all pairs of rows, or is binned if V is a scalar and the rows are many.
 """
 
 from collections.abc import Iterator
@@ -18,165 +15,24 @@ from scipy import ndimage, sparse
 from scipy.spatial.distance import cdist
 from scipy.special import eval_hermitenorm
 
-from qiv.core.linalg import Floats, row_blocks, row_products, triangle
-
-# Weights are held for this many pairs of rows at a time: 2 MB, which stays in the cache.
-BLOCK_CELLS = 2**18
-# A higher-order kernel has negative weights, which can cancel where data are thin. Where their
-# absolute sum is this many times their sum, the row takes the Gaussian weights instead.
-MAX_CANCELLATION = 5.0
-# No weight is visible this many bandwidths away, and powers of it are still finite.
-FAR = 1e6
-
-# Grid nodes to a bandwidth. The error falls as the fourth power of this number.
-NODES = 16
-# The kernel is cut off at this many bandwidths, where it is 1e-14 of its peak.
-REACH = 8
-# Where the weights add up to less than one row at 4 bandwidths, interpolation loses relative
-# accuracy, and a new point gets the exact sum.
-THIN = np.exp(-8.0)
+from qiv.core.linalg import BLOCK_CELLS, Floats, row_blocks, row_products, triangle
 
 # Up to this many rows, the exact sum over all pairs takes a fraction of a second.
 EXACT_ROWS = 1000
 # Directions of V with a smaller share of the largest singular value repeat the others.
 REDUNDANT = 1e-8
-
-
-def polynomial(u: Floats, order: int) -> Floats:
-    """Return the factor that gives the Gaussian kernel an even order: (3 - u²)/2 for order 4."""
-    terms = (eval_hermitenorm(2 * k, u) * (-0.5) ** k / factorial(k) for k in range(order // 2))
-    return sum(terms, np.zeros_like(u))
-
-
-def kernel_weights(points: Floats, data: Floats, order: int) -> Floats:
-    """Return weights on `data` that sum to 1 for each point. Both are in units of the bandwidth."""
-    weights = cdist(points.clip(data.min() - FAR, data.max() + FAR), data, "sqeuclidean")
-    # Scaling the largest weight to 1 leaves the nearest row in charge far from the data.
-    weights -= weights.min(axis=1, keepdims=True)
-    weights *= -0.5
-    np.exp(weights.clip(-300, out=weights), out=weights)  # subnormal numbers are slow
-    weights /= weights.sum(axis=1, keepdims=True)
-    if order > 2:
-        signed = weights.copy()
-        for point, column in zip(points.T, data.T, strict=True):
-            # Past 25 bandwidths from every row, the order of the kernel means nothing.
-            signed *= polynomial(np.subtract.outer(point, column).clip(-25, 25), order)
-        total = signed.sum(axis=1)
-        stable = np.abs(total) * MAX_CANCELLATION > np.abs(signed).sum(axis=1)
-        weights[stable] = signed[stable] / total[stable, None]
-    return weights
-
-
-def kernel_blocks(points: Floats, data: Floats, order: int) -> Iterator[tuple[slice, Floats]]:
-    """Yield the rows of the smoother matrix, a few at a time."""
-    step = max(1, BLOCK_CELLS // len(data))
-    for start in range(0, len(points), step):
-        rows = slice(start, start + step)
-        yield rows, kernel_weights(points[rows], data, order)
-
-
-def kernel_average(points: Floats, data: Floats, values: Floats, order: int) -> Floats:
-    """Return the kernel average of `values` (n,) at each point."""
-    result = np.empty(len(points))
-    for rows, weights in kernel_blocks(points, data, order):
-        result[rows] = weights @ values
-    return result
-
-
-class KernelSmoother:
-    """The smoother matrix S, recomputed in blocks on each use unless one block holds it."""
-
-    def __init__(self, V: Floats, bandwidth: float, order: int):
-        self.data, self.bandwidth, self.order = V / bandwidth, bandwidth, order
-        small = len(V) ** 2 <= BLOCK_CELLS
-        self._stored = list(kernel_blocks(self.data, self.data, order)) if small else None
-
-    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
-        yield from self._stored or kernel_blocks(self.data, self.data, self.order)
-
-    def smooth(self, values: Floats) -> tuple[Floats, Floats]:
-        smoothed, diagonal = np.empty(values.shape), np.empty(len(values))
-        for rows, weights in self._blocks():
-            smoothed[rows], diagonal[rows] = weights @ values, weights.diagonal(rows.start)
-        return smoothed, diagonal
-
-    def transposed(self, values: Floats) -> Floats:
-        return sum((w.T @ values[rows] for rows, w in self._blocks()), np.zeros(values.shape))
-
-    def squared(self, variances: Floats) -> Floats:
-        return np.concatenate([weights**2 @ variances for _, weights in self._blocks()])
-
-    def at(self, V: Floats, values: Floats) -> Floats:
-        return kernel_average(V / self.bandwidth, self.data, values, self.order)
-
-
-class BinnedSmoother:
-    """The smoother matrix S between `points`, by default the rows of V, and the rows of V."""
-
-    def __init__(self, V: Floats, bandwidth: float, order: int, points: Floats | None = None):
-        self.V, self.bandwidth, self.order = V, bandwidth, order
-        if points is None:
-            self._source = self._target = _interpolation(V[:, 0] / bandwidth)
-        else:
-            both = _interpolation(np.concatenate([V[:, 0], points[:, 0]]) / bandwidth)
-            self._source, self._target = both[: len(V)], both[len(V) :]
-        u = np.arange(-REACH * NODES, REACH * NODES + 1) / NODES
-        gaussian, ones = np.exp(-(u**2) / 2), np.ones(len(V))
-        total = self._sum(gaussian, ones)
-        self._thin = total < THIN
-        # S is a sum of terms diag(scale) K: one for each kernel that some row uses.
-        self._terms = [(1 / total.clip(THIN), gaussian)]
-        if order > 2:
-            taps = gaussian * polynomial(u, order)
-            signed = self._sum(taps, ones)
-            stable = np.abs(signed) * MAX_CANCELLATION > np.abs(self._sum(np.abs(taps), ones))
-            self._terms = [
-                (~stable / total.clip(THIN), gaussian),
-                (stable / np.where(stable, signed, 1.0), taps),
-            ]
-
-    def _sum(self, taps: Floats, values: Floats, scale: Floats | None = None) -> Floats:
-        binned = (self._source.T if scale is None else self._source.T * scale) @ values
-        return self._target @ ndimage.convolve1d(binned, taps, axis=0, mode="constant")
-
-    def smooth(self, values: Floats) -> tuple[Floats, Floats]:
-        terms = (imul(self._sum(taps, values), scale[:, None]) for scale, taps in self._terms)
-        diagonal = sum(scale * taps[REACH * NODES] for scale, taps in self._terms)
-        return reduce(iadd, terms), np.asarray(diagonal)
-
-    def transposed(self, values: Floats) -> Floats:
-        return reduce(iadd, (self._sum(k, values, scale) for scale, k in self._terms))
-
-    def squared(self, variances: Floats) -> Floats:
-        return np.asarray(sum(scale**2 * self._sum(k**2, variances) for scale, k in self._terms))
-
-    def at(self, V: Floats, values: Floats) -> Floats:
-        h = self.bandwidth
-        inside = V.clip(self.V.min() - REACH * h, self.V.max() + REACH * h)
-        between = BinnedSmoother(self.V, h, self.order, inside)
-        result, thin = between.smooth(values[:, None])[0][:, 0], between._thin
-        result[thin] = kernel_average(V[thin] / h, self.V / h, values, self.order)
-        return result
-
-
-def _interpolation(x: Floats) -> sparse.csr_array:
-    """Return P, the weights of each point on its four nearest nodes. `x` is in bandwidths."""
-    cell = np.floor(x * NODES)
-    t = x * NODES - cell
-    weights = [
-        -t * (t - 1) * (t - 2) / 6,
-        (t + 1) * (t - 1) * (t - 2) / 2,
-        -(t + 1) * t * (t - 2) / 2,
-        (t + 1) * t * (t - 1) / 6,
-    ]
-    cell -= cell.min()
-    if cell.max() > len(x):
-        # Shorten the gaps that the kernel cannot cross, so that outliers do not stretch the grid.
-        occupied, index = np.unique(cell, return_inverse=True)
-        cell = np.cumsum(np.diff(occupied, prepend=0).clip(max=REACH * NODES + 4))[index]
-    nodes = cell.astype(np.intp)[:, None] + np.arange(4)
-    starts = 4 * np.arange(len(x) + 1)
-    return sparse.csr_array((np.column_stack(weights).ravel(), nodes.ravel(), starts))
+# A higher-order kernel has negative weights, which can cancel where data are thin. Where their
+# absolute sum is this many times their sum, the row takes the Gaussian weights instead.
+MAX_CANCELLATION = 5.0
+# No weight is visible this many bandwidths away, and powers of it are still finite.
+FAR = 1e6
+# Nodes of the binned kernel's grid to a bandwidth. Its error falls as the fourth power of this.
+NODES = 16
+# The binned kernel is cut off at this many bandwidths, where it is 1e-14 of its peak.
+REACH = 8
+# Where the weights add up to less than one row at 4 bandwidths, interpolation loses relative
+# accuracy, and a new point gets the exact sum.
+THIN = np.exp(-8.0)
 
 
 class Smoother(Protocol):
@@ -248,6 +104,150 @@ class LinearSmoother:
         return slopes[0] + V @ slopes[1:]
 
 
+def polynomial(u: Floats, order: int) -> Floats:
+    """Return the factor that gives the Gaussian kernel an even order: (3 - u²)/2 for order 4."""
+    terms = (eval_hermitenorm(2 * k, u) * (-0.5) ** k / factorial(k) for k in range(order // 2))
+    return sum(terms, np.zeros_like(u))
+
+
+def kernel_weights(points: Floats, data: Floats, order: int) -> Floats:
+    """Return weights on `data` that sum to 1 for each point. Both are in units of the bandwidth."""
+    weights = cdist(points.clip(data.min() - FAR, data.max() + FAR), data, "sqeuclidean")
+    # Scaling the largest weight to 1 leaves the nearest row in charge far from the data.
+    weights -= weights.min(axis=1, keepdims=True)
+    weights *= -0.5
+    np.exp(weights.clip(-300, out=weights), out=weights)  # subnormal numbers are slow
+    weights /= weights.sum(axis=1, keepdims=True)
+    if order > 2:
+        signed = weights.copy()
+        for point, column in zip(points.T, data.T, strict=True):
+            # Past 25 bandwidths from every row, the order of the kernel means nothing.
+            signed *= polynomial(np.subtract.outer(point, column).clip(-25, 25), order)
+        total = signed.sum(axis=1)
+        stable = np.abs(total) * MAX_CANCELLATION > np.abs(signed).sum(axis=1)
+        weights[stable] = signed[stable] / total[stable, None]
+    return weights
+
+
+def kernel_blocks(points: Floats, data: Floats, order: int) -> Iterator[tuple[slice, Floats]]:
+    """Yield the rows of the smoother matrix, a few at a time."""
+    step = max(1, BLOCK_CELLS // len(data))
+    for start in range(0, len(points), step):
+        rows = slice(start, start + step)
+        yield rows, kernel_weights(points[rows], data, order)
+
+
+def kernel_average(points: Floats, data: Floats, values: Floats, order: int) -> Floats:
+    """Return the kernel average of `values` (n,) at each point."""
+    result = np.empty(len(points))
+    for rows, weights in kernel_blocks(points, data, order):
+        result[rows] = weights @ values
+    return result
+
+
+class KernelSmoother:
+    """The exact kernel smoother. S is computed in blocks on each use, unless one holds it."""
+
+    def __init__(self, V: Floats, bandwidth: float, order: int):
+        self.data, self.bandwidth, self.order = V / bandwidth, bandwidth, order
+        small = len(V) ** 2 <= BLOCK_CELLS
+        self._stored = list(kernel_blocks(self.data, self.data, order)) if small else None
+
+    def _blocks(self) -> Iterator[tuple[slice, Floats]]:
+        yield from self._stored or kernel_blocks(self.data, self.data, self.order)
+
+    def smooth(self, values: Floats) -> tuple[Floats, Floats]:
+        smoothed, diagonal = np.empty(values.shape), np.empty(len(values))
+        for rows, weights in self._blocks():
+            smoothed[rows], diagonal[rows] = weights @ values, weights.diagonal(rows.start)
+        return smoothed, diagonal
+
+    def transposed(self, values: Floats) -> Floats:
+        return sum((w.T @ values[rows] for rows, w in self._blocks()), np.zeros(values.shape))
+
+    def squared(self, variances: Floats) -> Floats:
+        return np.concatenate([weights**2 @ variances for _, weights in self._blocks()])
+
+    def at(self, V: Floats, values: Floats) -> Floats:
+        return kernel_average(V / self.bandwidth, self.data, values, self.order)
+
+
+class BinnedSmoother:
+    """The kernel smoother for a scalar V, in time close to linear in n.
+
+    Cubic interpolation on a regular grid writes the kernel matrix as P C Pᵀ, where P has four
+    entries in a row and C is a convolution. Each weight is then off by about 2e-6 of the largest
+    one. The grid is symmetric about 0, so the result does not depend on the sign of V.
+
+    S has a row for each of the `points`, which by default are the rows of V.
+    """
+
+    def __init__(self, V: Floats, bandwidth: float, order: int, points: Floats | None = None):
+        self.V, self.bandwidth, self.order = V, bandwidth, order
+        if points is None:
+            self._source = self._target = _interpolation(V[:, 0] / bandwidth)
+        else:
+            both = _interpolation(np.concatenate([V[:, 0], points[:, 0]]) / bandwidth)
+            self._source, self._target = both[: len(V)], both[len(V) :]
+        u = np.arange(-REACH * NODES, REACH * NODES + 1) / NODES
+        gaussian, ones = np.exp(-(u**2) / 2), np.ones(len(V))
+        total = self._sum(gaussian, ones)
+        self._thin = total < THIN
+        # S is a sum of terms diag(scale) K: one for each kernel that some row uses.
+        self._terms = [(1 / total.clip(THIN), gaussian)]
+        if order > 2:
+            taps = gaussian * polynomial(u, order)
+            signed = self._sum(taps, ones)
+            stable = np.abs(signed) * MAX_CANCELLATION > np.abs(self._sum(np.abs(taps), ones))
+            self._terms = [
+                (~stable / total.clip(THIN), gaussian),
+                (stable / np.where(stable, signed, 1.0), taps),
+            ]
+
+    def _sum(self, taps: Floats, values: Floats, scale: Floats | None = None) -> Floats:
+        binned = (self._source.T if scale is None else self._source.T * scale) @ values
+        return self._target @ ndimage.convolve1d(binned, taps, axis=0, mode="constant")
+
+    def smooth(self, values: Floats) -> tuple[Floats, Floats]:
+        terms = (imul(self._sum(taps, values), scale[:, None]) for scale, taps in self._terms)
+        diagonal = sum(scale * taps[REACH * NODES] for scale, taps in self._terms)
+        return reduce(iadd, terms), np.asarray(diagonal)
+
+    def transposed(self, values: Floats) -> Floats:
+        return reduce(iadd, (self._sum(k, values, scale) for scale, k in self._terms))
+
+    def squared(self, variances: Floats) -> Floats:
+        return np.asarray(sum(scale**2 * self._sum(k**2, variances) for scale, k in self._terms))
+
+    def at(self, V: Floats, values: Floats) -> Floats:
+        h = self.bandwidth
+        inside = V.clip(self.V.min() - REACH * h, self.V.max() + REACH * h)
+        between = BinnedSmoother(self.V, h, self.order, inside)
+        result, thin = between.smooth(values[:, None])[0][:, 0], between._thin
+        result[thin] = kernel_average(V[thin] / h, self.V / h, values, self.order)
+        return result
+
+
+def _interpolation(x: Floats) -> sparse.csr_array:
+    """Return P, the weights of each point on its four nearest nodes. `x` is in bandwidths."""
+    cell = np.floor(x * NODES)
+    t = x * NODES - cell
+    weights = [
+        -t * (t - 1) * (t - 2) / 6,
+        (t + 1) * (t - 1) * (t - 2) / 2,
+        -(t + 1) * t * (t - 2) / 2,
+        (t + 1) * t * (t - 1) / 6,
+    ]
+    cell -= cell.min()
+    if cell.max() > len(x):
+        # Shorten the gaps that the kernel cannot cross, so that outliers do not stretch the grid.
+        occupied, index = np.unique(cell, return_inverse=True)
+        cell = np.cumsum(np.diff(occupied, prepend=0).clip(max=REACH * NODES + 4))[index]
+    nodes = cell.astype(np.intp)[:, None] + np.arange(4)
+    starts = 4 * np.arange(len(x) + 1)
+    return sparse.csr_array((np.column_stack(weights).ravel(), nodes.ravel(), starts))
+
+
 class DetrendedSmoother:
     """A linear fit L, then a kernel K on its residuals: S = L + K (I - L).
 
@@ -290,22 +290,3 @@ def kernel_smoother(
     binned = V.shape[1] == 1 and len(V) > EXACT_ROWS
     kernel = (BinnedSmoother if binned else KernelSmoother)(V, bandwidth, order)
     return DetrendedSmoother(trend, kernel) if trend else kernel
-
-
-def as_columns(values: Floats, name: str, rows: int | None = None) -> Floats:
-    """Return finite values as a matrix. A vector is one column."""
-    array = np.asarray(values, dtype=float)
-    if array.ndim == 1:
-        array = array[:, None]
-    if array.ndim != 2 or rows not in (None, len(array)):
-        raise ValueError(f"{name} must have one row for each observation, not shape {array.shape}.")
-    if not np.isfinite(array).all():
-        row = np.flatnonzero(~np.isfinite(array).all(axis=1))[0]
-        raise ValueError(f"{name} has a missing or infinite value in row {row}. Fill or drop it.")
-    return array
-
-
-def centre_and_scale(values: Floats) -> tuple[Floats, Floats]:
-    """Return means and standard deviations. A constant column gets an infinite scale."""
-    constant = (values == values[0]).all(axis=0)
-    return values.mean(axis=0), np.where(constant, np.inf, values.std(axis=0))

@@ -1,4 +1,7 @@
-"""The whitened predictors Z̃ and the U-statistic of the paper's Section 2."""
+"""The matrices of the paper's Section 2: the whitened Z̃, the U-statistic, and U itself.
+
+U is nearly all of X, so `Removed` gives its products without copying it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -37,9 +40,8 @@ def whitening_matrix(Z: Floats, U_star: Floats) -> Floats:
         If the columns of (Z, U*) are linearly dependent.
     """
     n, q = Z.shape
-    root = inverse_root(
-        Z.T @ Z / n, "The kept predictors are linearly dependent. Keep fewer of them."
-    )
+    d = U_star.shape[1]
+    root = kept_whitening(Z)
     slopes = root @ (root @ (Z.T @ U_star)) / n
     # Nearly collinear instruments, as in spectra, are harmless, so their root avoids squaring.
     _, spread, axes = np.linalg.svd((U_star - Z @ slopes) / np.sqrt(n), full_matrices=False)
@@ -49,9 +51,13 @@ def whitening_matrix(Z: Floats, U_star: Floats) -> Floats:
             "(2.2) fails. Drop the columns that repeat a kept predictor, or use a smaller d."
         )
     residual_root = (axes.T / spread) @ axes
-    T = np.zeros((q + U_star.shape[1],) * 2)
-    T[:q, :q], T[:q, q:], T[q:, q:] = root, -slopes @ residual_root, residual_root
-    return T
+    return np.block([[root, -slopes @ residual_root], [np.zeros((d, q)), residual_root]])
+
+
+def kept_whitening(Z: Floats) -> Floats:
+    """Return Cov(Z)^(-1/2) for the standardised kept predictors."""
+    complaint = "The kept predictors are linearly dependent. Keep fewer of them."
+    return inverse_root(Z.T @ Z / len(Z), complaint)
 
 
 def inverse_root(covariance: Floats, complaint: str) -> Floats:
@@ -136,7 +142,7 @@ class Removed:
         """Return the sum of squares of each row."""
         sums = np.zeros(len(self.X))
         for rows, _, block in self._blocks():
-            sums[rows] += np.einsum("ij,ij->i", block, block)
+            sums[rows] += row_products(block, block)
         return sums
 
     def gram(self) -> Floats:

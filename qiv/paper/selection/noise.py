@@ -66,25 +66,12 @@ def noise_level(solver: Solver, absorbed: int = 0, inflation: float = 1.0) -> fl
     if dof - p >= max(p, ENOUGH_DOF):
         sigma = _least_squares_sigma(program, dof)
     else:
-        level = -ndtri(min(FALSE_CANDIDATES, p / 2, dof / 4) / (2 * p)) * np.sqrt(
-            program.n * inflation
-        )
-        previous = np.inf
-        while PERFECT * program.y_norm < sigma * np.sqrt(dof) and sigma < (1 - SETTLED) * previous:
-            size = np.abs(solver.solve(level * sigma))
-            support = np.flatnonzero(size)
-            order = support[np.argsort(-size[support])]
-            columns = program.columns(order)
-            columns = columns[
-                :, independent(columns, squares=program.given_squares[order])[: dof // 2]
-            ]
-            previous, sigma = (
-                sigma,
-                min(
-                    sigma, _pruned_sigma(columns, program.y, dof, 2 * np.log(max(p, 2)) * inflation)
-                ),
-            )
-    return float(sigma) if sigma * np.sqrt(dof) > PERFECT * program.y_norm else 0.0
+        sigma = _fixed_point_sigma(solver, sigma, p, dof, inflation)
+    return 0.0 if _is_perfect(program, sigma, dof) else float(sigma)
+
+
+def _is_perfect(program: Program, sigma: float, dof: int) -> bool:
+    return not sigma * np.sqrt(dof) > PERFECT * program.y_norm
 
 
 def _least_squares_sigma(program: Program, dof: int) -> float:
@@ -96,6 +83,24 @@ def _least_squares_sigma(program: Program, dof: int) -> float:
     for _ in range(2):  # The second pass recovers the digits that the normal equations lose.
         residual = residual - program.project(program.X @ (root @ (residual @ program.X @ root)))
     return float(np.linalg.norm(residual) / np.sqrt(dof - root.shape[1]))
+
+
+def _fixed_point_sigma(solver: Solver, sigma: float, p: int, dof: int, inflation: float) -> float:
+    """Select at a multiple of σ, and estimate σ from the refit, until it falls no further."""
+    program = solver.program
+    false_candidates = min(FALSE_CANDIDATES, p / 2, dof / 4)
+    multiple = -ndtri(false_candidates / (2 * p)) * np.sqrt(program.n * inflation)
+    needed = 2 * np.log(max(p, 2)) * inflation
+    previous = np.inf
+    while not _is_perfect(program, sigma, dof) and sigma < (1 - SETTLED) * previous:
+        size = np.abs(solver.solve(multiple * sigma))
+        support = np.flatnonzero(size)
+        order = support[np.argsort(-size[support])]
+        columns = program.columns(order)
+        stay = independent(columns, squares=program.given_squares[order])[: dof // 2]
+        previous = sigma
+        sigma = min(sigma, _pruned_sigma(columns[:, stay], program.y, dof, needed))
+    return sigma
 
 
 def _pruned_sigma(columns: Floats, y: Floats, dof: int, needed: float) -> float:
@@ -114,5 +119,7 @@ def _pruned_sigma(columns: Floats, y: Floats, dof: int, needed: float) -> float:
         sweep = inverse[weakest] / inverse[weakest, weakest]
         coef -= coef[weakest] * sweep
         inverse -= np.outer(inverse[weakest], sweep)
-        rss, dof, dropped[weakest] = rss + gains[weakest], dof + 1, True
+        dropped[weakest] = True
+        rss += gains[weakest]
+        dof += 1
     return float(np.sqrt(rss / dof))

@@ -190,11 +190,9 @@ def _bisect(program: Program, upper: Knot, lam_min: float) -> Iterator[Knot]:
         )
         steep, flat = np.abs(below.dual).sum(), np.abs(above.dual).sum()
         rise = np.abs(below.coef).sum() - np.abs(above.coef).sum()
-        lam = (
-            low
-            if straight or steep <= flat
-            else low + (rise - flat * (high - low)) / (steep - flat)
-        )
+        lam = low
+        if not straight and steep > flat:
+            lam += (rise - flat * (high - low)) / (steep - flat)
         margin = SAME_KNOT * program.lam_max
         if low + margin < lam < high - margin:
             pending.append((lam, solver.optimum(lam)))

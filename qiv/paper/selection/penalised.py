@@ -1,4 +1,4 @@
-"""The selectors that can stand in for the Dantzig selector.
+"""The selectors that can stand in for the Dantzig selector, and the rules for λ.
 
 Each penalty has slope λ at zero, so that a column enters when |xᵀr| exceeds λ, as it does in the
 Dantzig program. One rule for λ therefore serves them all.
@@ -28,14 +28,15 @@ UNSETTLED = 0.01
 # Coordinate descent cannot reach λ = 0; this share of the largest useful λ stands in for it.
 SMALLEST_LAM = 1e-6
 
-Fitter = Callable[[float], Floats]
-
 RULES = ("universal", "empirical", "proposition", "cv")
 # The maximum over this many draws of noise is exceeded by a new draw about one time in 20.
 NOISE_DRAWS = 20
 FOLDS = 5
 # Cross-validation tries λ from ‖Xᵀy‖∞ down to a thousandth of it, in steps of 13%.
 GRID = np.geomspace(1, 1e-3, 50)
+
+# From λ to coefficients.
+Fitter = Callable[[float], Floats]
 
 
 def make_fitter(program: Program, selector: str, solver: str) -> Fitter:

@@ -4,6 +4,9 @@
     dual:    max yᵀXu − λ‖u‖₁        subject to ‖XᵀXu‖∞ ≤ 1
 
 Every feasible u bounds the primal from below, so a feasible pair with equal values is optimal.
+
+`solve_lp` hands the program to a general solver. It is the reference for the simplex method, and
+takes over where that breaks down.
 """
 
 import warnings
@@ -15,7 +18,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
-from qiv.core.linalg import Floats, Positions
+from qiv.core.linalg import Floats, Positions, residualise
 from qiv.errors import QIVWarning
 
 # The relative duality gap and infeasibility that a certificate may show.
@@ -84,7 +87,7 @@ class Program:
 
     def project(self, values: Floats) -> Floats:
         """Partial the fixed columns out of a vector, or out of each column of a matrix."""
-        return values if self.fixed is None else values - self.fixed @ (self.fixed.T @ values)
+        return values if self.fixed is None else residualise(values, self.fixed)
 
     def columns(self, positions: Positions) -> Floats:
         """Return a copy of some columns."""
@@ -125,12 +128,11 @@ class Program:
         self, vertex: Vertex, slacks: Floats, lam: float, tolerance: float = CERTIFIED
     ) -> Floats:
         """Return how far each primal and dual constraint is broken, beyond rounding: (2, p)."""
-        sizes = [
-            100 * self.y_norm + self.norms[vertex.support] @ np.abs(vertex.coef),
-            self.norms[vertex.tight] @ np.abs(vertex.dual),
-        ]
+        primal_size = 100 * self.y_norm + self.norms[vertex.support] @ np.abs(vertex.coef)
+        dual_size = self.norms[vertex.tight] @ np.abs(vertex.dual)
+        rounding = np.outer(ROUNDING * np.array([primal_size, dual_size]), self.norms)
         bounds = np.array([[lam], [1.0]]) * (1 + tolerance)
-        return np.abs(slacks) - bounds - np.outer(np.multiply(ROUNDING, sizes), self.norms)
+        return np.abs(slacks) - bounds - rounding
 
     def gap_is_closed(
         self, primal: Vertex, dual: Vertex, lam: float, tolerance: float = CERTIFIED
@@ -147,49 +149,6 @@ class Program:
         """Say whether the vertex is feasible on both sides and leaves no duality gap."""
         feasible = self.violations(vertex, slacks, lam, tolerance).max() <= 0
         return bool(feasible) and self.gap_is_closed(vertex, vertex, lam, tolerance)
-
-
-def checked_program(X: ArrayLike, y: ArrayLike) -> Program:
-    """Make a program from a user's arrays, or say what is wrong with them."""
-    return Program(*checked_arrays(X, y))
-
-
-def checked_arrays(X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
-    """Convert X and y and check all but the values of X, which `Program` sees in passing."""
-    X, y = as_floats(X, "X"), as_floats(y, "y")
-    if X.ndim != 2 or X.size == 0:
-        raise ValueError(f"X must be a matrix with rows and columns, but has shape {X.shape}.")
-    if y.shape not in ((len(X),), (len(X), 1)):
-        raise ValueError(f"y must hold one value for each of X's {len(X)} rows, not {y.shape}.")
-    if not np.isfinite(y).all():
-        raise ValueError(
-            f"y has a missing or infinite value (row {np.argmin(np.isfinite(y))}). "
-            "Fill it, or drop the row."
-        )
-    # BLAS needs one unit stride; without it numpy multiplies many times more slowly.
-    return X if X.itemsize in X.strides else np.ascontiguousarray(X), y.ravel()
-
-
-def as_floats(values: ArrayLike, name: str) -> Floats:
-    """Convert to float64, without a copy where none is needed."""
-    if issparse(values):
-        raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "cmM":
-            raise TypeError(f"its type is {array.dtype}")
-        array = array.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must hold real numbers only: {error}.") from None
-    return np.where(values.mask, np.nan, array) if isinstance(values, np.ma.MaskedArray) else array
-
-
-def non_negative(value: object, name: str) -> float:
-    """Return an option as a float, or say that it is not a finite number of at least 0."""
-    number = isinstance(value, int | float | np.integer | np.floating)
-    if not number or isinstance(value, bool) or not 0 <= value < np.inf:  # type: ignore[operator]
-        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
-    return float(value)  # type: ignore[arg-type]
 
 
 class Unsolved(ValueError):
@@ -245,3 +204,46 @@ def solve_lp(program: Program, lam: float) -> Vertex:
         raise Unsolved(f"The Dantzig program could not be solved: {advice}")
     warnings.warn(f"The Dantzig solution is not certified as optimal: {advice}", QIVWarning, 2)
     return vertex
+
+
+def checked_program(X: ArrayLike, y: ArrayLike) -> Program:
+    """Make a program from a user's arrays, or say what is wrong with them."""
+    return Program(*checked_arrays(X, y))
+
+
+def checked_arrays(X: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
+    """Convert X and y and check all but the values of X, which `Program` sees in passing."""
+    X, y = as_floats(X, "X"), as_floats(y, "y")
+    if X.ndim != 2 or X.size == 0:
+        raise ValueError(f"X must be a matrix with rows and columns, but has shape {X.shape}.")
+    if y.shape not in ((len(X),), (len(X), 1)):
+        raise ValueError(f"y must hold one value for each of X's {len(X)} rows, not {y.shape}.")
+    if not np.isfinite(y).all():
+        raise ValueError(
+            f"y has a missing or infinite value (row {np.argmin(np.isfinite(y))}). "
+            "Fill it, or drop the row."
+        )
+    # BLAS needs one unit stride; without it numpy multiplies many times more slowly.
+    return X if X.itemsize in X.strides else np.ascontiguousarray(X), y.ravel()
+
+
+def as_floats(values: ArrayLike, name: str) -> Floats:
+    """Convert to float64, without a copy where none is needed."""
+    if issparse(values):
+        raise ValueError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"its type is {array.dtype}")
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold real numbers only: {error}.") from None
+    return np.where(values.mask, np.nan, array) if isinstance(values, np.ma.MaskedArray) else array
+
+
+def non_negative(value: object, name: str) -> float:
+    """Return an option as a float, or say that it is not a finite number of at least 0."""
+    number = isinstance(value, int | float | np.integer | np.floating)
+    if not number or isinstance(value, bool) or not 0 <= value < np.inf:  # type: ignore[operator]
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""The Dantzig selector at one λ, solved on a small working set of columns."""
+"""The Dantzig selector at one λ, and its refit. It is solved on a small working set of columns."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -65,6 +65,36 @@ def dantzig(X: ArrayLike, y: ArrayLike, lam: float, *, solver: str = "path") -> 
     """
     lam = non_negative(lam, "lam")
     return Solver(checked_program(X, y), solver).solve(lam)
+
+
+def gauss_dantzig(X: ArrayLike, y: ArrayLike, lam: float, *, threshold: float = 0.0) -> Floats:
+    """Select columns with the Dantzig selector, and refit them by least squares.
+
+    X and y are taken as given, and no intercept is added.
+
+    Parameters
+    ----------
+    X : array of shape (n, p)
+        The predictors.
+    y : array of shape (n,)
+        The response.
+    lam : float
+        The bound of the Dantzig selector.
+    threshold : float
+        τ: a column is kept if its Dantzig coefficient is non-zero and at least this large.
+
+    Returns
+    -------
+    ndarray of shape (p,)
+        The least-squares coefficients of the kept columns, and zero elsewhere.
+    """
+    lam, threshold = non_negative(lam, "lam"), non_negative(threshold, "threshold")
+    program = checked_program(X, y)
+    size = np.abs(Solver(program).solve(lam))
+    kept = np.flatnonzero((size > 0) & (size >= threshold))
+    coef, scale = np.zeros(program.p), program.scale[kept]
+    coef[kept] = np.linalg.lstsq(program.columns(kept) * scale, program.y)[0] * scale
+    return coef
 
 
 class Solver:
@@ -197,33 +227,3 @@ def vertex_of(basis: Basis, positions: Positions, scale: Floats) -> Vertex:
         positions[tight],
         basis.dual.values() * scale[tight],
     )
-
-
-def gauss_dantzig(X: ArrayLike, y: ArrayLike, lam: float, *, threshold: float = 0.0) -> Floats:
-    """Select columns with the Dantzig selector, and refit them by least squares.
-
-    X and y are taken as given, and no intercept is added.
-
-    Parameters
-    ----------
-    X : array of shape (n, p)
-        The predictors.
-    y : array of shape (n,)
-        The response.
-    lam : float
-        The bound of the Dantzig selector.
-    threshold : float
-        τ: a column is kept if its Dantzig coefficient is non-zero and at least this large.
-
-    Returns
-    -------
-    ndarray of shape (p,)
-        The least-squares coefficients of the kept columns, and zero elsewhere.
-    """
-    lam, threshold = non_negative(lam, "lam"), non_negative(threshold, "threshold")
-    program = checked_program(X, y)
-    size = np.abs(Solver(program).solve(lam))
-    kept = np.flatnonzero((size > 0) & (size >= threshold))
-    coef, scale = np.zeros(program.p), program.scale[kept]
-    coef[kept] = np.linalg.lstsq(program.columns(kept) * scale, program.y)[0] * scale
-    return coef

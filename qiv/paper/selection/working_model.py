@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qiv.core.linalg import Floats, Positions, independent
+from qiv.core.linalg import Floats, Positions, independent, residualise
 from qiv.core.sample import Sample, prepare
 from qiv.paper.selection.noise import PERFECT, noise_level
 from qiv.paper.selection.penalised import (
@@ -134,7 +134,8 @@ def select_in(
     solver: str,
 ) -> Selection:
     """`select`, on rows that may be weighted, demeaned or decorrelated."""
-    X, y, named = sample.X, sample.y, isinstance(selector, str)
+    X, y = sample.X, sample.y
+    named = isinstance(selector, str)
     if not (selector in SELECTORS if named else hasattr(selector, "get_support")):
         raise ValueError(
             f"selector must be one of {', '.join(SELECTORS)}, or a scikit-learn selector such as "
@@ -146,7 +147,8 @@ def select_in(
     sigma = None if sigma is None else non_negative(sigma, "sigma")
     threshold = non_negative(threshold, "threshold")
     count = None if screen is None or screen is False else screening_size(screen, len(y))
-    rng, included = np.random.default_rng(rng), np.unique(include)
+    rng = np.random.default_rng(rng)
+    included = np.unique(include)
 
     program = _partial_out(X, y, included)
     _check_standardised(program)
@@ -172,9 +174,8 @@ def select_in(
     if lam == "cv":
         lam = cross_validate(program, fitter_for, rng, sample.blocks)
     elif isinstance(lam, str):
-        sigma = (
-            noise_level(dantzig, sample.absorbed, sample.design_effect) if sigma is None else sigma
-        )
+        if sigma is None:
+            sigma = noise_level(dantzig, sample.absorbed, sample.design_effect)
         lam = sigma * np.sqrt(sample.design_effect) * noise_multiple(lam, program, rng)
     fit = dantzig.solve if selector == "dantzig" and count is None else fitter_for(program)
     coef = fit(lam * np.sqrt(program.n))
@@ -185,54 +186,6 @@ def select_in(
         support = np.flatnonzero(coef)
         coef[included] = np.linalg.lstsq(X[:, included], y - X[:, support] @ coef[support])[0]
     return Selection(kept, coef, float(lam), sigma, threshold, selector, screened, notes, trimmed)
-
-
-def _partial_out(X: Floats, y: Floats, included: Positions) -> Program:
-    if not len(included):
-        return Program(X, y)
-    if included[0] < 0 or included[-1] >= X.shape[1]:
-        raise ValueError(f"include must hold positions from 0 to {X.shape[1] - 1}.")
-    fixed = np.linalg.qr(X[:, included[independent(X[:, included])]])[0]
-    explained = np.linalg.norm(y - fixed @ (y @ fixed)) <= PERFECT * np.linalg.norm(y)
-    return Program(X, np.zeros_like(y) if explained else y, fixed)
-
-
-def _check_standardised(program: Program) -> None:
-    """Refuse columns on another scale, for which λ would be wrong. Dividing by n − 1 passes."""
-    squares = program.given_squares
-    wrong = (squares > 0) & (np.abs(squares - program.n) > 1 + 1e-3 * program.n)
-    if wrong.any():
-        column = wrong.argmax()
-        raise ValueError(
-            f"Column {column} of X has mean square {squares[column] / program.n:.3g}, not 1. "
-            "Standardise the columns, or use QIVRegressor, which does."
-        )
-
-
-def _restrict(program: Program, positions: Positions | None) -> Program:
-    return program if positions is None else Program(program.columns(positions), program.y)
-
-
-def _refittable(
-    program: Program, chosen: Positions, strength: Floats, included: Positions, n: int
-) -> tuple[Positions, tuple[str, ...], int]:
-    """Keep the strongest chosen columns that a refit can tell apart, and say if any went."""
-    limit = max(n - 1 - max(2, int(SPARE_ROWS * n)) - len(included), 0)
-    chosen = chosen[np.argsort(-np.abs(strength[chosen]), kind="stable")]
-    kept = chosen[independent(program.columns(chosen), squares=program.given_squares[chosen])][
-        :limit
-    ]
-    notes: tuple[str, ...] = ()
-    if len(kept) < len(chosen):
-        reason = (
-            f"{n} rows cannot support more"
-            if len(kept) == limit
-            else "the others are linear combinations of them"
-        )
-        notes = (
-            f"Of {len(chosen)} selected columns, the {len(kept)} strongest are kept: {reason}.",
-        )
-    return np.union1d(kept, included), notes, len(chosen) - len(kept)
 
 
 def sure_screening(X: ArrayLike, y: ArrayLike, size: int | None = None) -> Positions:
@@ -273,3 +226,50 @@ def strongest(program: Program, count: int) -> Positions:
     live = np.flatnonzero(program.live)
     strength = np.abs(program.correlations * program.scale)[live]
     return np.sort(live[np.argsort(-strength, kind="stable")[:count]])
+
+
+def _partial_out(X: Floats, y: Floats, included: Positions) -> Program:
+    if not len(included):
+        return Program(X, y)
+    if included[0] < 0 or included[-1] >= X.shape[1]:
+        raise ValueError(f"include must hold positions from 0 to {X.shape[1] - 1}.")
+    fixed = np.linalg.qr(X[:, included[independent(X[:, included])]])[0]
+    explained = np.linalg.norm(residualise(y, fixed)) <= PERFECT * np.linalg.norm(y)
+    return Program(X, np.zeros_like(y) if explained else y, fixed)
+
+
+def _check_standardised(program: Program) -> None:
+    """Refuse columns on another scale, for which λ would be wrong. Dividing by n − 1 passes."""
+    squares = program.given_squares
+    wrong = (squares > 0) & (np.abs(squares - program.n) > 1 + 1e-3 * program.n)
+    if wrong.any():
+        column = wrong.argmax()
+        raise ValueError(
+            f"Column {column} of X has mean square {squares[column] / program.n:.3g}, not 1. "
+            "Standardise the columns, or use QIVRegressor, which does."
+        )
+
+
+def _restrict(program: Program, positions: Positions | None) -> Program:
+    return program if positions is None else Program(program.columns(positions), program.y)
+
+
+def _refittable(
+    program: Program, chosen: Positions, strength: Floats, included: Positions, n: int
+) -> tuple[Positions, tuple[str, ...], int]:
+    """Keep the strongest chosen columns that a refit can tell apart, and say if any went."""
+    limit = max(n - 1 - max(2, int(SPARE_ROWS * n)) - len(included), 0)
+    chosen = chosen[np.argsort(-np.abs(strength[chosen]), kind="stable")]
+    stay = independent(program.columns(chosen), squares=program.given_squares[chosen])
+    kept = chosen[stay[:limit]]
+    notes: tuple[str, ...] = ()
+    if len(kept) < len(chosen):
+        reason = (
+            f"{n} rows cannot support more"
+            if len(kept) == limit
+            else "the others are linear combinations of them"
+        )
+        notes = (
+            f"Of {len(chosen)} selected columns, the {len(kept)} strongest are kept: {reason}.",
+        )
+    return np.union1d(kept, included), notes, len(chosen) - len(kept)

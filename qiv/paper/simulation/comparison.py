@@ -118,9 +118,24 @@ CLAIMS = (
     Claim((1, 2, 3, 4), "(3.3) predicts better in every row", _PE),
     Claim((1, 2, 3, 4), "(3.4) predicts better in every row", _PE_WORKING),
     Claim((1, 2, 3, 4), "Errors vary less in almost every row", _spread, share=ALMOST_ALL),
-    Claim((1, 2), "(3.3) and (3.4) differ little", _two_predictions, False, COMPARABLE, ALMOST_ALL),
-    Claim((3,), "MSE rises with the correlation", _mse_by_rho, False, share=ALMOST_ALL),
-    Claim((3,), "Smaller MSE in the better working model", _mse_by_case, False, share=ALMOST_ALL),
+    Claim(
+        (1, 2),
+        "(3.3) and (3.4) differ little",
+        _two_predictions,
+        needs_baseline=False,
+        limit=COMPARABLE,
+        share=ALMOST_ALL,
+    ),
+    Claim(
+        (3,), "MSE rises with the correlation", _mse_by_rho, needs_baseline=False, share=ALMOST_ALL
+    ),
+    Claim(
+        (3,),
+        "Smaller MSE in the better working model",
+        _mse_by_case,
+        needs_baseline=False,
+        share=ALMOST_ALL,
+    ),
     Claim((4,), "Larger gain in the worse working model", _gain_by_case, share=ALMOST_ALL),
     Claim((5,), "Smaller MSE in almost every row", _MSE, share=ALMOST_ALL),
     Claim((5,), "(3.3) predicts better in almost every row", _PE, share=ALMOST_ALL),

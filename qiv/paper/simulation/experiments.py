@@ -1,4 +1,4 @@
-"""Experiments 1 to 4 of the paper's Section 5, as data.
+"""Experiments 1 to 4 of the paper's Section 5 as data, and the estimators that they compare.
 
 Positions count from 1 in the declarations, as in the paper. Where the paper is silent, a comment
 marks our choice; none was adjusted to bring the results nearer to the published ones.

@@ -1,8 +1,7 @@
 """Run estimators on repeated draws of settings.
 
-Two ways to compute tasks: joblib on this machine, and a Dask cluster.
-
-Both yield results in the order in which they finish.
+The repetitions are cut into tasks, which joblib computes on this machine or Dask on a cluster.
+Both yield the results in the order in which they finish.
 """
 
 import threading
@@ -14,7 +13,6 @@ from contextlib import closing
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
 from joblib import Parallel, delayed
 from rich.console import Console
@@ -23,80 +21,21 @@ from threadpoolctl import threadpool_limits
 
 from qiv.errors import QIVWarning
 from qiv.paper.simulation import checkpoint as store
-from qiv.paper.simulation.checkpoint import versions
 from qiv.paper.simulation.setting import Draw, Setting
 from qiv.paper.simulation.study import Estimate, Record, Study, collect, score
 
 Estimator = Callable[[Draw], Estimate]
+# A task gives a setting's name, and the records of some of its repetitions.
+Batch = tuple[str, list[Record]]
 
 # Repetitions in a task: enough to outweigh sending it, and few enough to keep all workers busy.
 BATCH = 10
 # Thread limits and warning filters belong to the process, so its threads take turns.
 _TURN = threading.RLock()
-
-Result = TypeVar("Result")
-
 # Seconds to wait for a scheduler's answer, and then for its first worker to start.
 CONNECTION_TIMEOUT = 10
 WORKER_TIMEOUT = 60
 RESUME = "With checkpoints, running again resumes after the finished settings."
-
-
-def _attempt(name: str, estimator: Estimator, draw: Draw | Exception, repetition: int) -> Record:
-    """Fit and score. Whatever goes wrong is recorded, since one fit must not end a study."""
-    metrics, error = {}, None
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        try:
-            if isinstance(draw, Exception):
-                raise draw
-            metrics = score(estimator(draw), draw)
-        except Exception as failure:
-            error = f"{type(failure).__name__}: {failure}"
-    warning = str(caught[0].message) if caught else None
-    return Record(
-        estimator=name, repetition=repetition, metrics=metrics, error=error, warning=warning
-    )
-
-
-def _batch(
-    setting: Setting, estimators: Mapping[str, Estimator], repetitions: range, seed: int
-) -> tuple[str, list[Record]]:
-    records = []
-    # One BLAS thread everywhere: the order of a threaded sum would change the last digits.
-    with _TURN, threadpool_limits(1):
-        for repetition in repetitions:
-            draw: Draw | Exception
-            try:
-                draw = setting.draw(repetition, seed)
-            except Exception as failure:
-                draw = failure
-            records += [_attempt(*named, draw, repetition) for named in estimators.items()]
-    return setting.name, records
-
-
-def _progress_bar(shown: bool) -> Progress:
-    console = Console(stderr=True, quiet=not shown, markup=False, highlight=False)
-    return Progress(
-        BarColumn(),
-        MofNCompleteColumn(),
-        "draws, time left",
-        TimeRemainingColumn(),
-        console=console,
-        disable=not (shown and (console.is_terminal or console.is_jupyter)),
-        speed_estimate_period=3600,  # settings differ in cost, so average over many of them
-    )
-
-
-def _check(names: list[str], estimators: Mapping[str, Estimator], repetitions: int) -> None:
-    if not names:
-        raise ValueError("Give at least one setting.")
-    if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise ValueError(f"Two settings are named {repeated[0]!r}. Give each a name of its own.")
-    functions = estimators.values() if isinstance(estimators, Mapping) else ()
-    if not (functions and all(map(callable, functions))):
-        raise ValueError("estimators must map names to functions from a Draw to an Estimate.")
-    if repetitions < 1:
-        raise ValueError(f"repetitions must be at least 1, not {repetitions}.")
 
 
 def run(
@@ -147,7 +86,7 @@ def run(
     provenance = {
         "seed": int(seed),
         "repetitions": int(repetitions),
-        "versions": versions(),
+        "versions": store.versions(),
     }
     identity = provenance | {"estimators": {k: store.fingerprint(f) for k, f in estimators.items()}}
     finished = {} if checkpoint is None else store.load(Path(checkpoint), identity, settings)
@@ -189,7 +128,64 @@ def run(
     return study
 
 
-def on_joblib(tasks: Sequence[Callable[[], Result]], jobs: int) -> Generator[Result, None, None]:
+def _check(names: list[str], estimators: Mapping[str, Estimator], repetitions: int) -> None:
+    if not names:
+        raise ValueError("Give at least one setting.")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"Two settings are named {repeated[0]!r}. Give each a name of its own.")
+    functions = estimators.values() if isinstance(estimators, Mapping) else ()
+    if not (functions and all(map(callable, functions))):
+        raise ValueError("estimators must map names to functions from a Draw to an Estimate.")
+    if repetitions < 1:
+        raise ValueError(f"repetitions must be at least 1, not {repetitions}.")
+
+
+def _progress_bar(shown: bool) -> Progress:
+    console = Console(stderr=True, quiet=not shown, markup=False, highlight=False)
+    return Progress(
+        BarColumn(),
+        MofNCompleteColumn(),
+        "draws, time left",
+        TimeRemainingColumn(),
+        console=console,
+        disable=not (shown and (console.is_terminal or console.is_jupyter)),
+        speed_estimate_period=3600,  # settings differ in cost, so average over many of them
+    )
+
+
+def _attempt(name: str, estimator: Estimator, draw: Draw | Exception, repetition: int) -> Record:
+    """Fit and score. Whatever goes wrong is recorded, since one fit must not end a study."""
+    metrics, error = {}, None
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            if isinstance(draw, Exception):
+                raise draw
+            metrics = score(estimator(draw), draw)
+        except Exception as failure:
+            error = f"{type(failure).__name__}: {failure}"
+    warning = str(caught[0].message) if caught else None
+    return Record(
+        estimator=name, repetition=repetition, metrics=metrics, error=error, warning=warning
+    )
+
+
+def _batch(
+    setting: Setting, estimators: Mapping[str, Estimator], repetitions: range, seed: int
+) -> Batch:
+    records = []
+    # One BLAS thread everywhere: the order of a threaded sum would change the last digits.
+    with _TURN, threadpool_limits(1):
+        for repetition in repetitions:
+            draw: Draw | Exception
+            try:
+                draw = setting.draw(repetition, seed)
+            except Exception as failure:
+                draw = failure
+            records += [_attempt(*named, draw, repetition) for named in estimators.items()]
+    return setting.name, records
+
+
+def on_joblib(tasks: Sequence[Callable[[], Batch]], jobs: int) -> Generator[Batch, None, None]:
     """Compute the tasks in `jobs` processes."""
     parallel = Parallel(n_jobs=jobs, return_as="generator_unordered", batch_size=1)
     try:
@@ -200,7 +196,7 @@ def on_joblib(tasks: Sequence[Callable[[], Result]], jobs: int) -> Generator[Res
         ) from error
 
 
-def on_dask(tasks: Sequence[Callable[[], Result]], address: str) -> Generator[Result, None, None]:
+def on_dask(tasks: Sequence[Callable[[], Batch]], address: str) -> Generator[Batch, None, None]:
     """Compute the tasks on the cluster whose scheduler is at `address`."""
     try:
         from distributed import Client, KilledWorker, as_completed
@@ -222,10 +218,10 @@ def on_dask(tasks: Sequence[Callable[[], Result]], address: str) -> Generator[Re
             raise ValueError(
                 f"The scheduler at {address} has no workers. Start some with `dask worker`."
             ) from error
-        for worker, found in client.run(versions).items():
-            if found != versions():
+        for worker, found in client.run(store.versions).items():
+            if found != store.versions():
                 raise ValueError(
-                    f"The worker {worker} has {found}, and this machine has {versions()}. "
+                    f"The worker {worker} has {found}, and this machine has {store.versions()}. "
                     "Install the same versions, or the results would depend on the worker."
                 )
         # Earlier tasks go first, so that settings finish, and are stored, one after another.

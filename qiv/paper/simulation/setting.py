@@ -1,7 +1,7 @@
-"""A simulation design as data, with its predictors and its seeded draws.
+"""Simulation designs as data: kinds of predictors, a setting and its draws, and a grid of settings.
 
-Each is drawn by a recursion or from explicit factors, never through an eigendecomposition, whose
-signs depend on the linear algebra library. A draw is therefore the same on any machine.
+Predictors are drawn by a recursion or from explicit factors, never through an eigendecomposition,
+whose signs depend on the linear algebra library. A draw is therefore the same on any machine.
 """
 
 import hashlib
@@ -14,6 +14,7 @@ from scipy.linalg import toeplitz
 
 from qiv.core.linalg import Floats, Positions
 
+# The paper's significant coefficients, and their positions in its type II, counted from 0.
 SIGNALS = (1.0, 0.4, 0.3, 0.5, 0.3, 0.3, 0.3)
 SPREAD_OUT = (0, 16, 32, 48, 64, 80, 96)
 
