@@ -100,7 +100,11 @@ def test_the_three_predictions_follow_their_equations(data):
 
 @pytest.mark.parametrize("errors", ["equal", "unequal", "known", "estimated", "clustered"])
 def test_exact_covers_under_a_dense_tail_where_the_refit_does_not(errors):
-    rng, covered = np.random.default_rng(2), []
+    def covers(low, high):
+        return (low.to_numpy() < 1) & (high.to_numpy() > 1)
+
+    rng = np.random.default_rng(2)
+    corrected, plain = [], []
     for _ in range(150):
         X, beta = draw(rng)
         noise, options = rng.standard_normal(120), {}
@@ -114,10 +118,9 @@ def test_exact_covers_under_a_dense_tail_where_the_refit_does_not(errors):
             noise, options = noise * np.sqrt(variances), {"noise_variance": given}
         model = QIVRegressor(KEPT, instrument="exact").fit(X, X @ beta + noise, **options)
         table = model.summary()
-        covered.append(table.eval("ci_low < 1 < ci_high").mean())
-        covered.append(table.eval("refit_ci_low < 1 < refit_ci_high").mean())
-    corrected, plain = np.reshape(covered, (-1, 2)).mean(axis=0)
-    assert 0.92 < corrected < 0.98 and plain < 0.5
+        corrected.append(covers(table["ci_low"], table["ci_high"]))
+        plain.append(covers(table["refit_ci_low"], table["refit_ci_high"]))
+    assert 0.92 < np.mean(corrected) < 0.98 and np.mean(plain) < 0.5
 
 
 @pytest.mark.parametrize("method", METHODS)

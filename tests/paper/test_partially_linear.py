@@ -136,7 +136,8 @@ def test_intervals_cover_and_weights_help(smoother, variances):
         fit = fit_partially_linear(Z, V, y, smoother=smoother, noise_variance=given)
         errors.append(fit.theta - THETA)
         scores.append(errors[-1] / np.sqrt(np.diag(fit.covariance)))
-        plain.append(fit_partially_linear(Z, V, y, bandwidth=0.3).theta - THETA)
+        if variances:
+            plain.append(fit_partially_linear(Z, V, y, bandwidth=0.3).theta - THETA)
     assert 0.92 < np.mean(np.abs(scores) < 1.99) < 0.98
     if variances:
         assert np.mean(np.square(errors)) < 0.5 * np.mean(np.square(plain))

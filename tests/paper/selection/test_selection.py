@@ -165,7 +165,8 @@ def assert_stationary(X, y, coef, slopes):
 
 
 @pytest.mark.parametrize("selector", ["lasso", "scad", "mcp"])
-def test_penalised_selectors_meet_their_optimality_conditions(selector):
+def test_penalised_selectors_meet_their_optimality_conditions(selector, monkeypatch):
+    monkeypatch.setenv("NUMBA_OPT", "0")  # optimising skglm takes far longer than running it
     X, y = sample()
     state = pickle.dumps(np.random.get_state())  # noqa: NPY002
     chosen = select(X, y, selector=selector)
