@@ -9,10 +9,10 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from qiv.blanket import fit_blanket
 
 import qiv
 from qiv import QIVRegressor, QIVWarning
+from qiv.blanket import fit_blanket
 from qiv.outputs.cli import report
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")  # within pyfixest
