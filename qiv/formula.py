@@ -5,6 +5,7 @@ from typing import Any
 
 from qiv.estimator import QIVRegressor
 from qiv.inputs.formula.frame import read_formula
+from qiv.inputs.frames import PandasInputs
 
 
 def fit(
@@ -60,8 +61,9 @@ def fit(
         model.missing,
         model.max_cells,
     )
+    X = PandasInputs(read.X, read.computed)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        model.set_params(keep=read.keep or None).fit(read.X, read.y, **read.arguments)
+        model.set_params(keep=read.keep or None).fit(X, read.y, **read.arguments)
     for caution in caught:  # raised again, so that they point to the caller's line
         warnings.warn(caution.message, stacklevel=2)
     model._terms = read.terms

@@ -5,12 +5,12 @@ a duplicate, and the constant that a full set of indicators adds up to has vanis
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
 
-from qiv.core.linalg import Floats, Positions
-from qiv.inputs.frames import blocks
+from qiv.core.linalg import Floats, Positions, row_blocks
 
 # The share of a column's variance that an exact relation may leave over. It allows for float32,
 # and lies well below what is left between neighbouring channels of a spectrum.
@@ -24,35 +24,64 @@ MAX_GRAM = 2000
 # Beyond that, or when columns are so many that all depend on the rest, only short ones are sought.
 MAX_PARTNERS = 10
 
-Preference = Callable[[int], tuple]  # sorts first the column that should stay
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The columns among which aliases are sought.
+
+    Attributes
+    ----------
+    X : (n, m)
+        Standardised columns, less any fixed effects.
+    spread : (m,)
+        The share of each column's standard deviation that the fixed effects left. Rounding error
+        and the weights of a relation belong to the whole column, so X times this is judged.
+    protected : sequence of int
+        These go only if no other column will do.
+    prefer : callable
+        A key that sorts first the column that should stay.
+    """
+
+    X: Floats
+    spread: Floats
+    protected: Sequence[int]
+    prefer: Callable[[int], tuple]
 
 
-def duplicates(X: Floats, usable: Positions, prefer: Preference) -> dict[int, list[int]]:
+def duplicates(pool: Pool, usable: Positions) -> dict[int, list[int]]:
     """Map each column that stands for a group of duplicates to the group's other columns."""
-    n = len(X)
-    probes = np.random.default_rng(0).standard_normal((PROBES, n)) / np.sqrt(n)
-    columns, labels = usable, np.zeros(len(usable), dtype=np.intp)
-    for key in np.abs(probes @ X):
-        order = np.lexsort((key[columns], labels))
-        columns, labels = columns[order], labels[order]
-        apart = (np.diff(key[columns]) > 10 * np.sqrt(EXACT)) | (np.diff(labels) != 0)
-        labels = np.concatenate([[0], np.cumsum(apart)])[: len(columns)]
-        shared = np.bincount(labels)[labels] > 1
-        columns, labels = columns[shared], labels[shared]
-        if not len(columns):
-            return {}
-    groups = np.split(columns, np.flatnonzero(np.diff(labels)) + 1)
-    ranked = [sorted(group.tolist(), key=prefer) for group in groups]
-    first, other = np.array([(group[0], j) for group in ranked for j in group[1:]]).T
-    distance = np.zeros((2, len(first)))
-    for rows in blocks(n, len(first)):
+    X, n = pool.X, len(pool.X)
+    groups = [sorted(group.tolist(), key=pool.prefer) for group in _alike_on_probes(X, usable)]
+    if not groups:
+        return {}
+    first, other = np.array([(group[0], j) for group in groups for j in group[1:]]).T
+    difference, total = np.zeros(len(first)), np.zeros(len(first))
+    for rows in row_blocks(n, len(first)):
         a, b = X[rows].take(first, axis=1), X[rows].take(other, axis=1)
-        distance += [((a - b) ** 2).sum(axis=0), ((a + b) ** 2).sum(axis=0)]
-    same = distance.min(axis=0) <= EXACT * n
+        difference += ((a - b) ** 2).sum(axis=0)
+        total += ((a + b) ** 2).sum(axis=0)
+    spread = np.minimum(pool.spread[first], pool.spread[other])
+    same = np.minimum(difference, total) * spread**2 <= EXACT * n
     found: dict[int, list[int]] = {}
     for j, k in zip(first[same].tolist(), other[same].tolist(), strict=True):
         found.setdefault(j, []).append(k)
     return found
+
+
+def _alike_on_probes(X: Floats, columns: Positions) -> list[Positions]:
+    """Group the columns that agree, up to sign, along a few random directions."""
+    probes = np.random.default_rng(0).standard_normal((PROBES, len(X))) / np.sqrt(len(X))
+    group = np.zeros(len(columns), dtype=np.intp)
+    for key in np.abs(probes @ X):
+        order = np.lexsort((key[columns], group))
+        columns, group = columns[order], group[order]
+        apart = (np.diff(key[columns]) > 10 * np.sqrt(EXACT)) | (np.diff(group) != 0)
+        group = np.concatenate([[0], np.cumsum(apart)])[: len(columns)]
+        shared = np.bincount(group)[group] > 1
+        columns, group = columns[shared], group[shared]
+        if not len(columns):
+            return []
+    return np.split(columns, np.flatnonzero(np.diff(group)) + 1)
 
 
 def is_tall(rows: int, columns: int) -> bool:
@@ -77,29 +106,18 @@ def is_forced(X: Floats, parts: Sequence[int]) -> bool:
     return bool(indicators.mean() < 0.5)
 
 
-def relations(
-    X: Floats, columns: Positions, protected: Sequence[int], prefer: Preference
-) -> dict[int, list[int]]:
+def relations(pool: Pool, columns: Positions) -> dict[int, list[int]]:
     """Choose which of `columns` to set aside so that the rest are linearly independent.
 
     Returns each with the columns that it is a combination of. The column with most weight in a
     relation goes: a total before its parts, and the commonest of a set of indicators. A
-    `protected` column goes only if no other will do, the last of them first.
+    protected column goes only if no other will do, the last of them first.
     """
-    if len(columns) < 2:
+    null = _null_space(pool, columns)
+    if not null.size:
         return {}
-    if 2 * len(columns) > X.shape[1]:
-        gram = (X.T @ X)[np.ix_(columns, columns)] / len(X)
-    else:
-        part = X[:, columns]
-        gram = part.T @ part / len(X)
-    try:
-        np.linalg.cholesky(gram - 1e3 * EXACT * np.eye(len(gram)))
-        return {}
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(gram)
-    null = vectors[:, values < max(EXACT, 4 * np.finfo(float).eps * values[-1])]
-    free, left = ~np.isin(columns, protected), null.copy()
+    free = ~np.isin(columns, pool.protected)
+    left = null.copy()
     aside: list[int] = []
     for _ in range(null.shape[1]):
         weight = np.linalg.norm(left, axis=1)
@@ -107,7 +125,7 @@ def relations(
             tied = np.flatnonzero(free & (weight > weight[free].max() * (1 - MEMBER_WEIGHT)))
         else:
             tied = np.flatnonzero(weight > MEMBER_WEIGHT)
-        k = max(tied.tolist(), key=lambda k: prefer(int(columns[k])))
+        k = max(tied.tolist(), key=lambda k: pool.prefer(int(columns[k])))
         left -= np.outer(left @ left[k], left[k]) / weight[k] ** 2
         aside.append(k)
     weights = np.abs(np.linalg.solve(null[aside].T, null.T))
@@ -116,6 +134,25 @@ def relations(
         int(columns[k]): columns[row > MEMBER_WEIGHT].tolist()
         for k, row in zip(aside, weights, strict=True)
     }
+
+
+def _null_space(pool: Pool, columns: Positions) -> Floats:
+    """An orthonormal basis of the weights with which the columns add up to zero."""
+    X, none = pool.X, np.empty((len(columns), 0))
+    if len(columns) < 2:
+        return none
+    if 2 * len(columns) > X.shape[1]:
+        gram = (X.T @ X)[np.ix_(columns, columns)] / len(X)
+    else:
+        part = X[:, columns]
+        gram = part.T @ part / len(X)
+    gram *= np.outer(pool.spread[columns], pool.spread[columns])
+    try:  # a cheap proof that no eigenvalue is near zero
+        np.linalg.cholesky(gram - 1e3 * EXACT * np.eye(len(gram)))
+        return none
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values < max(EXACT, 4 * np.finfo(float).eps * values[-1])]
 
 
 def indicator_sets(X: Floats, centre: Floats, scale: Floats) -> list[Positions]:
@@ -142,7 +179,8 @@ def partners(
     n, m = X.shape
     active = np.array(targets, dtype=np.intp)
     residual = X[:, active].T / np.sqrt(n)
-    basis, chosen = np.empty((len(active), 0, n)), active[:, None]
+    basis = np.empty((len(active), 0, n))  # for each target, its partners made orthonormal
+    chosen = active[:, None]  # each target, and then its partners
     chance = min(3 * np.log(m + 1) / n, 0.25)
     found: dict[int, list[int]] = {}
     for _ in range(min(MAX_PARTNERS, n // 4, m - 1)):
@@ -161,55 +199,50 @@ def partners(
         basis = np.concatenate([basis, new[:, None]], axis=1)
         chosen = np.column_stack([chosen, best])
         real = score.max(axis=1) > 0
-        for row in chosen[real & (after <= EXACT)]:
-            weights = np.linalg.lstsq(X[:, row[1:]], X[:, row[0]], rcond=None)[0]
-            found[int(row[0])] = sorted(row[1:][np.abs(weights) > MEMBER_WEIGHT].tolist())
+        for target, *others in chosen[real & (after <= EXACT)].tolist():
+            weights = np.linalg.lstsq(X[:, others], X[:, target], rcond=None)[0]
+            found[target] = sorted(np.compress(np.abs(weights) > MEMBER_WEIGHT, others).tolist())
         go_on = real & (after > EXACT) & (after < (1 - chance) * before)
-        active, residual, basis, chosen = (
-            active[go_on],
-            residual[go_on],
-            basis[go_on],
-            chosen[go_on],
-        )
+        active, chosen = active[go_on], chosen[go_on]
+        residual, basis = residual[go_on], basis[go_on]
     return found
 
 
 def set_aside_relations(
-    X: Floats,
-    usable: Positions,
-    sets: list[Positions],
-    protected: Sequence[int],
-    prefer: Preference,
-    search: bool,
+    pool: Pool, usable: Positions, sets: list[Positions], search: bool
 ) -> dict[int, list[int]]:
     """Resolve all relations of a tall X; of a wide one, `sets` and those among protected columns.
 
     With `search`, also those between a protected column and a few others. Where repeated rows
     force relations on a tall X, those stay, and what remains is treated as wide.
     """
+    X = pool.X
     found: dict[int, list[int]] = {}
     if is_tall(len(X), len(usable)):
-        every, forced = relations(X, usable, protected, prefer), cache(partial(is_forced, X))
+        every = relations(pool, usable)
+        forced = cache(partial(is_forced, X))
         found = {j: parts for j, parts in every.items() if not forced(tuple(parts))}
         if len(found) == len(every):
             return found
     gone = np.ones(X.shape[1], dtype=bool)
-    gone[usable], gone[list(found)] = False, True
+    gone[usable] = False
+    gone[list(found)] = True
 
     def resolve(columns: Sequence[int] | Positions) -> None:
         columns = np.array([j for j in columns if not gone[j]], dtype=np.intp)
         if len(columns) < len(X):
-            new = relations(X, columns, protected, prefer)
+            new = relations(pool, columns)
             gone[list(new)] = True
             found.update(new)
 
     for columns in sets:
         resolve(columns)
-    resolve(protected)
-    targets = [j for j in protected if search and not gone[j]]
+    resolve(pool.protected)
+    targets = [j for j in pool.protected if search and not gone[j]]
     while targets:  # a column may be in several relations
-        suspects, known = partners(X, targets, np.flatnonzero(gone).tolist()), len(found)
-        for target, others in sorted(suspects.items(), key=lambda item: prefer(item[0])):
-            resolve([target, *others])
+        known = len(found)
+        suspects = partners(X, targets, np.flatnonzero(gone).tolist())
+        for target in sorted(suspects, key=pool.prefer):
+            resolve([target, *suspects[target]])
         targets = [j for j in suspects if not gone[j]] if len(found) > known else []
     return found

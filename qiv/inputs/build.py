@@ -1,4 +1,8 @@
-"""The one path from a user's X and y to the design matrix."""
+"""The one path from a user's X and y to the design matrix.
+
+The steps read the input, choose the rows, standardise the columns, absorb the fixed effects and set
+aside what is redundant. Each returns facts, which `notes` puts into words.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,35 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from qiv.core.linalg import Floats, Positions
-from qiv.core.sample import prepare
-from qiv.inputs.columns import outcome_note
-from qiv.inputs.companions import (
-    MIN_ROWS,
-    Companions,
-    absorb_cluster_factors,
-    cluster_factor_notes,
-    read_companions,
-)
+from qiv.core.linalg import ALIASED, Floats, Positions
+from qiv.core.sample import Sample, prepare
+from qiv.inputs import missing_codes, notes
+from qiv.inputs.aliases import EXACT
+from qiv.inputs.columns import counts_rows
+from qiv.inputs.companions import Companions, absorb_cluster_factors, read_companions
 from qiv.inputs.design import Design, combine_weights
 from qiv.inputs.encoding import Encoding
-from qiv.inputs.expand import Expanded, expand, shrink, standardise
-from qiv.inputs.files.cells import code_notes
+from qiv.inputs.expand import Expanded, Standardised, expand, shrink, standardise
 from qiv.inputs.frames import Inputs, as_inputs
 from qiv.inputs.labels import crossed_clusters, finest_factors
 from qiv.inputs.limits import check_size
 from qiv.inputs.names import Names, counted
-from qiv.inputs.redundant import (
-    counter_notes,
-    refuse_response,
-    set_aside,
-    set_aside_within,
-    within_refusal,
-)
-from qiv.inputs.request import Request
+from qiv.inputs.redundant import Redundancy, find_redundancy
+from qiv.inputs.request import Chosen, Request
+from qiv.inputs.rows import Rows, choose_rows
 
+MIN_ROWS = 3  # an intercept, a slope and one residual
 # Squares of values outside this range overflow or vanish in float64.
-SAFE_SPREAD = (1e-140, 1e140)
+LEAST_SPREAD, MOST_SPREAD = 1e-140, 1e140
 
 
 def build_design(
@@ -91,119 +86,70 @@ def build_design(
         raise ValueError("QIVRegressor requires y to be passed, but the target y is None.")
     inputs = as_inputs(X)
     _check_shape(inputs, max_cells)
-    names = inputs.names()
-    request = Request(Names(names), inputs.labels, keep, include, drop)
+    request = Request(Names(inputs.names), inputs.labels, keep, include, drop)
     given = read_companions(inputs, y, groups, noise_variance, sample_weight, absorb)
-    cluster_factors: tuple[str, ...] = ()
     if absorb_clusters:
-        cluster_factors = absorb_cluster_factors(inputs, given, request.dropped, request.wanted)
-    why_absorbed = cluster_factor_notes(cluster_factors)
+        given = absorb_cluster_factors(inputs, given, request.dropped, request.wanted)
     dropped = request.dropped | (given.taken - request.wanted)
-    table = expand(
-        inputs, names, dropped, request.wanted, given.gaps, missing, max_cells, given.choose_rows
-    )
-    rows, notes = table.rows, [*table.notes, *why_absorbed]
-    response = given.response[rows]
-    notes += code_notes(response[:, None], lambda _: given.name)
-    variance = given.variance[rows] if isinstance(given.variance, np.ndarray) else given.variance
-    weights = _sampling_weights(given, rows)
-    target = _standard_response(response)
-    columns = _column_names(table, names)
-    centre, scale = standardise(table.X, table.sums)
-    _check_spread(scale, columns)
-    kept, included = request.resolve(table, columns, scale)
-    protected = list(dict.fromkeys([*(kept or []), *included]))
-    if len(protected) > len(rows) - 2:
-        raise ValueError(
-            f"{counted(len(protected), 'column')} cannot be kept with only {len(rows)} rows "
-            f"(n_samples={len(rows)}): at most {len(rows) - 2} can. Keep fewer."
-        )
-    # scikit-learn's checks fit an array to its own first column, so that alone is let through.
-    if inputs.labels is not None or kept is not None:
-        refuse_response(table.X, target, columns, protected if inputs.labels is None else [])
+    table = expand(inputs, dropped, request.wanted, max_cells)
 
-    used, copies, relations = set_aside(
-        table.X, centre, scale, columns, protected, resolve_kept, notes
-    )
-    if not len(used):
-        raise ValueError(" ".join(["No predictor is left to fit.", *notes]))
-    if inputs.labels is not None:
-        notes += counter_notes(table.X, used, centre, scale, columns, protected)
-    factors = finest_factors([factor.on(rows) for factor in given.factors], notes)
-    clusters = crossed_clusters([way.on(rows) for way in given.clusters], notes)
-    if given.outcomes:
-        notes.append(outcome_note(given.name, given.outcomes, response))
-    X, within, cautions = shrink(table.X, np.arange(len(rows)), used), None, list[str]()
+    rows = _usable_rows(inputs, given, table, missing)
+    given = given.on(rows.used)
+    table = table.on(rows.used)
+    codes = _suspect_codes(inputs, given, table, rows.used)
+
+    response = _standard_response(given.response)
+    columns = _standard_columns(table)
+    chosen = request.resolve(table, columns)
+    _check_chosen(inputs, columns, response, chosen)
+
+    factors, nested_factors = finest_factors(given.factors)
+    clusters, nested_clusters = crossed_clusters(given.clusters)
+    within = None
     if factors:
-        codes = tuple(factor.codes for factor in factors)
-        within = prepare(X, response, combine_weights(weights, variance), None, None, codes)
-        stay, cautions = set_aside_within(
-            within, used, columns, protected, resolve_kept, copies, relations, notes
-        )
-        reasons = [*cautions, *notes[-1:]]
-        if refusal := within_refusal(within, response, used[stay], kept, protected, reasons):
-            raise ValueError(" ".join([refusal, *why_absorbed]))
-        X, used = shrink(X, np.arange(len(rows)), stay), used[stay]
-        within = replace(
-            within,
-            X=shrink(within.X, np.arange(len(rows)), stay),
-            scale=within.scale[stay],
-            variables=table.source[used],
-        )
-    place = np.full(len(columns), -1)
-    place[used] = np.arange(len(used))
+        weights = combine_weights(given.weights, given.variance)
+        levels = tuple(factor.codes for factor in factors)
+        within = prepare(columns.X, given.response, weights, None, table.source, levels)
+    redundancy = find_redundancy(columns, within, chosen.protected, search=resolve_kept)
+    stay = redundancy.stay
 
-    def placed(chosen: Sequence[int]) -> Positions:
-        return np.array([place[j] for j in chosen if place[j] >= 0], dtype=np.intp)
-
-    textual = inputs.labels is not None and all(isinstance(label, str) for label in inputs.labels)
-    encoding = Encoding(
-        names=columns if len(used) == len(columns) else [columns[j] for j in used],
-        source=table.source[used],
-        level=table.level[used],
-        centre=centre[used],
-        scale=scale[used],
-        levels=table.levels,
-        input_names=names,
-        by_name=inputs.labels is not None,
-        feature_names_in=np.array(names, dtype=object) if textual else None,
-        aliases={
-            int(place[j]): tuple(columns[k] for k in others)
-            for j, others in copies.items()
-            if place[j] >= 0
-        },
-    )
-    design = Design(
-        X=X,
-        y=response,
+    facts = notes.InputFacts(
         rows=rows,
+        given=given,
+        table=table,
+        chosen=chosen,
+        codes=codes,
+        factors=factors,
+        nested_factors=nested_factors,
+        nested_clusters=nested_clusters,
+        redundancy=redundancy,
+        counters=_counters(columns, stay) if inputs.labels is not None else [],
+    )
+    _check_what_is_left(facts, within)
+    return Design(
+        X=shrink(columns.X, columns=stay),
+        y=given.response,
+        rows=rows.used,
         groups=clusters[0].codes if clusters else None,
-        noise_variance=variance,
-        keep=None if kept is None else placed(kept),
-        include=placed(included),
-        encoding=encoding,
-        relations={columns[j]: tuple(placed(parts).tolist()) for j, parts in relations.items()},
-        notes=tuple(notes),
-        warnings=tuple(cautions),
-        weights=weights,
+        noise_variance=given.variance,
+        keep=None if chosen.keep is None else redundancy.places(chosen.keep),
+        include=redundancy.places(chosen.include),
+        encoding=_encoding(inputs, table, columns, redundancy),
+        relations={
+            columns.names[j]: tuple(redundancy.places(parts).tolist())
+            for j, parts in redundancy.relations.items()
+        },
+        notes=notes.design_notes(facts),
+        warnings=notes.design_warnings(facts),
+        weights=given.weights,
         factors=factors,
         clusters=clusters,
         absorb_names=tuple(factor.name for factor in given.factors),
         response=given.name,
         outcomes=given.outcomes,
-        cluster_factors=cluster_factors,
+        cluster_factors=given.cluster_factors,
+        within=None if within is None else _narrowed(within, stay),
     )
-    if within is not None:
-        vars(design)["_absorbed"] = within
-    return design
-
-
-def _sampling_weights(given: Companions, rows: Positions) -> Floats | None:
-    """Equal weights are no weights."""
-    if given.weights is None or np.ptp(weights := given.weights[rows]) == 0:
-        return None
-    weights = weights / weights.max()
-    return weights / weights.mean()
 
 
 def _check_shape(inputs: Inputs, max_cells: float | None) -> None:
@@ -218,10 +164,34 @@ def _check_shape(inputs: Inputs, max_cells: float | None) -> None:
     check_size(n * p, max_cells, f"X has {n:,} rows and {p:,} columns")
 
 
+def _usable_rows(inputs: Inputs, given: Companions, table: Expanded, missing: str) -> Rows:
+    gaps = given.gaps | table.gaps
+    rows = choose_rows(inputs, gaps, missing, given.weights, given.factors, notes.na_hint(table))
+    if len(rows.used) < MIN_ROWS:
+        advice = " Leave out the emptiest columns with drop (--drop)." if rows.gaps else ""
+        raise ValueError(
+            f"A fit needs at least {MIN_ROWS} complete rows, but n_samples={len(rows.used)}. "
+            f"{' '.join(notes.dropped_rows(rows, given.factors))}{advice}"
+        )
+    return rows
+
+
+def _suspect_codes(
+    inputs: Inputs, given: Companions, table: Expanded, rows: Positions
+) -> missing_codes.Suspects:
+    """Look in the user's own columns. A product of 7 and 11 is no code."""
+    found = missing_codes.in_matrix(table.X, table.names)
+    found |= missing_codes.in_matrix(given.response[:, None], [given.name])
+    if inputs.computed is None:
+        return found
+    own = {name: codes for name, codes in found.items() if name not in inputs.computed.names}
+    return own | missing_codes.in_frame(inputs.computed.sources.iloc[rows])
+
+
 def _standard_response(y: Floats) -> Floats:
     column = y[:, None].copy()
     _, scale = standardise(column, column.sum(axis=0))
-    if np.ptp(y) > 0 and np.abs(y).max() < SAFE_SPREAD[0]:
+    if np.ptp(y) > 0 and np.abs(y).max() < LEAST_SPREAD:
         scale[0] = np.nan
     _check_spread(scale, ["y"])
     if not scale[0]:
@@ -231,21 +201,106 @@ def _standard_response(y: Floats) -> Floats:
     return column[:, 0]
 
 
-def _check_spread(scale: Floats, columns: list[str]) -> None:
-    safe = (scale == 0) | ((scale > SAFE_SPREAD[0]) & (scale < SAFE_SPREAD[1]))
+def _standard_columns(table: Expanded) -> Standardised:
+    """Standardise the table's matrix in place."""
+    names = table.names
+    if table.levels and len(set(names)) < len(names):
+        name = Counter(names).most_common(1)[0][0]
+        raise ValueError(f"{name!r} names both a column and a factor's level. Rename the column.")
+    centre, scale = standardise(table.X, table.sums)
+    _check_spread(scale, names)
+    return Standardised(table.X, centre, scale, names)
+
+
+def _check_spread(scale: Floats, names: Sequence[str]) -> None:
+    safe = (scale == 0) | ((scale > LEAST_SPREAD) & (scale < MOST_SPREAD))
     if not safe.all():
         raise ValueError(
-            f"The values of {columns[safe.argmin()]!r} are too large or too small to be squared. "
+            f"The values of {names[safe.argmin()]!r} are too large or too small to be squared. "
             "Change their units, and check for a code that stands for a missing value."
         )
 
 
-def _column_names(table: Expanded, names: list[str]) -> list[str]:
-    columns = [
-        names[j] if level < 1 else f"{names[j]}={table.levels[j][level]}"
-        for j, level in zip(table.source.tolist(), table.level.tolist(), strict=True)
-    ]
-    if table.levels and len(set(columns)) < len(columns):
-        name = Counter(columns).most_common(1)[0][0]
-        raise ValueError(f"{name!r} names both a column and a factor's level. Rename the column.")
-    return columns
+def _check_chosen(inputs: Inputs, columns: Standardised, y: Floats, chosen: Chosen) -> None:
+    """Refuse too many kept columns, and a column that is the standardised response `y`."""
+    X, n = columns.X, len(y)
+    if len(chosen.protected) > n - 2:
+        raise ValueError(
+            f"{counted(len(chosen.protected), 'column')} cannot be kept with only {n} rows "
+            f"(n_samples={n}): at most {n - 2} can. Keep fewer."
+        )
+    # scikit-learn's checks fit an array to its own first column, so that alone is let through.
+    is_array = inputs.labels is None
+    if is_array and chosen.keep is None:
+        return
+    correlations = y @ X / n
+    for j in np.flatnonzero(np.abs(correlations) > 1 - 1e-9):
+        allowed = is_array and j in chosen.protected
+        if not allowed and np.var(y - np.sign(correlations[j]) * X[:, j]) <= EXACT:
+            raise ValueError(
+                f"Column {columns.names[j]!r} repeats the response, up to units, and would fit it "
+                "perfectly. Leave it out with drop (--drop)."
+            )
+
+
+def _counters(columns: Standardised, stay: Positions) -> list[int]:
+    """Find the columns that may number the rows. They have the variance of 1, 2, ..., n."""
+    X, scale = columns.X, columns.scale
+    variance = (len(X) ** 2 - 1) / 12
+    suspects = stay[np.abs(scale[stay] ** 2 / variance - 1) < 1e-9].tolist()
+    return [j for j in suspects if counts_rows(X[:, j] * scale[j], columns.names[j])]
+
+
+def _check_what_is_left(facts: notes.InputFacts, within: Sample | None) -> None:
+    if len(facts.redundancy.constant) == facts.redundancy.width:
+        raise ValueError(" ".join(["No predictor is left to fit.", *notes.design_notes(facts)]))
+    if within is not None and (refusal := _within_refusal(facts, within)):
+        raise ValueError(" ".join([refusal, *notes.cluster_factors(facts.given)]))
+
+
+def _within_refusal(facts: notes.InputFacts, within: Sample) -> str | None:
+    """Give the reason to refuse a fit to which the fixed effects leave nothing."""
+    y, chosen, redundancy = facts.given.response, facts.chosen, facts.redundancy
+    if within.y @ within.y <= ALIASED * len(y) * y.var():
+        return (
+            "The fixed effects absorb the response: it does not vary within their levels, so "
+            "there is nothing to explain. Absorb fewer columns."
+        )
+    lost_all_kept = chosen.keep and not len(redundancy.places(chosen.keep))
+    if lost_all_kept or not len(redundancy.stay):
+        reasons = notes.design_warnings(facts) or notes.set_aside(facts)
+        return f"No predictor is left to estimate. {' '.join(reasons)}"
+    coefficients = max(len(redundancy.places(chosen.protected)), 1)
+    if coefficients >= within.dof:
+        return (
+            f"The fixed effects leave {counted(max(within.dof, 0), 'degree')} of freedom, too few "
+            f"for {counted(coefficients, 'coefficient')} and the noise. Absorb or keep fewer."
+        )
+    return None
+
+
+def _narrowed(within: Sample, stay: Positions) -> Sample:
+    X = shrink(within.X, columns=stay)
+    return replace(within, X=X, scale=within.scale[stay], variables=within.variables[stay])
+
+
+def _encoding(
+    inputs: Inputs, table: Expanded, columns: Standardised, redundancy: Redundancy
+) -> Encoding:
+    stay, names = redundancy.stay, columns.names
+    return Encoding(
+        names=[names[j] for j in stay.tolist()],
+        source=table.source[stay],
+        level=table.level[stay],
+        centre=columns.centre[stay],
+        scale=columns.scale[stay],
+        levels=table.levels,
+        input_names=inputs.names,
+        by_name=inputs.labels is not None,
+        feature_names_in=np.array(inputs.names, dtype=object) if inputs.has_feature_names else None,
+        aliases={
+            int(redundancy.place[j]): tuple(names[k] for k in copies)
+            for j, copies in redundancy.duplicates.items()
+            if redundancy.place[j] >= 0
+        },
+    )

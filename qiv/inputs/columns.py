@@ -36,6 +36,8 @@ DATE_NAME = re.compile(r"(?:.*[\W_])?(?:date|datetime|timestamp)|date[\W_].*", r
 DATE_RANGES = ((10_000, 75_000), (19000101, 21001231), (1e8, 1e19))
 # A quick first test, passed by every lower-case name that one of the patterns above can match.
 TELLING = re.compile(r"id|date|time|\n(?:[_#.\n]|su|pa|re|sa|ca|ro|ob|se|in|le|n[or]|un)")
+# Under such a name, consecutive whole numbers are a trend.
+TREND_NAME = re.compile(r"year|yr|quarter|month|week|day|time|period|trend", re.I)
 
 IDENTIFIER, DATE, EMPTY = "identifier", "date", "empty"
 
@@ -54,8 +56,8 @@ class Factor:
 def as_factor(column: pd.Series, name: str, declared: bool = False) -> Factor:
     """Read each cell as a level. In a `declared` factor, text such as NA is a level too."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, values = column.cat.codes.to_numpy(), column.cat.categories.tolist()
-        texts = [cells.as_text(value) for value in values]
+        codes = column.cat.codes.to_numpy()
+        texts = [cells.as_text(value) for value in column.cat.categories.tolist()]
         levels = [text for text in dict.fromkeys(texts) if text]
     else:
         codes, values = _distinct(column, name)
@@ -64,6 +66,14 @@ def as_factor(column: pd.Series, name: str, declared: bool = False) -> Factor:
         levels = sorted(set(texts) - absent, key=lambda text: (text.casefold(), text))
     place = {level: k for k, level in enumerate(levels)}
     return Factor(np.array([*(place.get(text, -1) for text in texts), -1])[codes], tuple(levels))
+
+
+def unseen_level(name: str, level: str, row: str, known: tuple[str, ...]) -> ValueError:
+    """The error for a level of a new row that the fit did not have."""
+    return ValueError(
+        f"Column {name!r} has the level {level!r} in {row}, which was not seen in the fit. The "
+        f"known levels are {listing(known)}. Recode that row, or leave it out."
+    )
 
 
 def as_numbers(column: pd.Series, name: str, row: RowNamer, remedy: str = "") -> Floats:
@@ -117,15 +127,12 @@ def interpret(column: pd.Series, name: str, row: RowNamer, wanted: bool) -> Floa
     if all(text[0] in "<>" for text, number in zip(levels, numeric, strict=True) if number):
         numeric = [number and len(levels) > MANY_NUMBERS for number in numeric]  # <18, 18-65, >65
     plain = None not in _numbers(list(levels))
-    named = ID_NAME.fullmatch(name) or labels_rows and SUBJECT_NAME.fullmatch(name)
+    named = ID_NAME.fullmatch(name) or (labels_rows and SUBJECT_NAME.fullmatch(name))
     if not wanted and not plain and len(levels) > 2 and (named or UNNAMED.fullmatch(name)):
         return IDENTIFIER
-    if (
-        plain
-        or most(numeric)
-        or sum(numeric) >= max(MANY_NUMBERS, len(levels) / 2)
-        or (2 * len(levels) > filled >= MANY_NUMBERS and _share_a_unit(levels))
-    ):
+    many_numbers = sum(numeric) >= max(MANY_NUMBERS, len(levels) / 2)
+    quantities = 2 * len(levels) > filled >= MANY_NUMBERS and _share_a_unit(levels)
+    if plain or most(numeric) or many_numbers or quantities:
         remedy = " If the column is a factor, make it categorical (--factor)."
         return as_numbers(column, name, row, remedy)
     return IDENTIFIER if labels_rows and not wanted else factor
@@ -159,10 +166,16 @@ def numbers_left_out(values: Floats, name: str) -> str | None:
     if len(distinct) < len(values):
         return None
     low, high = distinct[0], distinct[-1]
-    counts_rows = high - low == len(values) - 1 or 0 <= low <= high / THINNED < len(values)
-    if SUBJECT_NAME.fullmatch(name) or counts_rows and COUNTER_NAME.fullmatch(name):
+    consecutive = high - low == len(values) - 1
+    thinned = 0 <= low <= high / THINNED < len(values)
+    if SUBJECT_NAME.fullmatch(name) or ((consecutive or thinned) and COUNTER_NAME.fullmatch(name)):
         return IDENTIFIER
     return None
+
+
+def counts_rows(values: Floats, name: str) -> bool:
+    """Say whether the values run in steps of 1, in any order, and the name does not say why."""
+    return not TREND_NAME.fullmatch(name) and np.allclose(np.diff(np.sort(values)), 1)
 
 
 def _distinct(column: pd.Series, name: str) -> tuple[Positions, list[object]]:
@@ -182,16 +195,14 @@ class CellTypeError(TypeError, ValueError):
 
 
 def _numbers(values: list) -> list[float | None]:
+    """Read each value, or give None. Among 0s and 1s, the words true and false are numbers."""
     numbers = [
         float(value) if isinstance(value, Real | Decimal) else cells.as_number(str(value).strip())
         for value in values
     ]
     words = [str(v).strip().lower() for v, x in zip(values, numbers, strict=True) if x is None]
-    if (
-        words
-        and cells.TRUTH.keys() >= set(words)
-        and all(x in (None, 0, 1) or x != x for x in numbers)
-    ):
+    only_truths = words and cells.TRUTH.keys() >= set(words)
+    if only_truths and all(x is None or x in (0, 1) or np.isnan(x) for x in numbers):
         truth = iter(words)
         return [cells.TRUTH[next(truth)] if x is None else x for x in numbers]
     return numbers
@@ -205,7 +216,8 @@ def _share_a_unit(levels: tuple[str, ...]) -> bool:
 
 def read_response(column: pd.Series, row: RowNamer) -> tuple[Floats, tuple[str, ...] | None]:
     """Return the response, and the values that 0 and 1 stand for if it has no others."""
-    name, remedy = str(column.name), " The response must be numeric, or have just two values."
+    name = str(column.name)
+    remedy = " The response must be numeric, or have just two values."
     if column.dtype.kind not in "fiub":
         factor = as_factor(column, name)
         taken = [factor.levels[k] for k in np.unique(factor.codes) if k >= 0]
@@ -235,14 +247,3 @@ def code_outcomes(column: pd.Series, outcomes: tuple[str, ...]) -> Floats:
             f"knows only {listing(outcomes)}."
         )
     return values[factor.codes]
-
-
-def outcome_note(name: str, outcomes: tuple[str, ...], y: Floats) -> str:
-    """Say which value is 1, and what the coefficients then mean."""
-    event, coding = f"{name} = {outcomes[1]}", "has two values"
-    if outcomes != ("0", "1"):
-        coding = f"is coded 1 for {outcomes[1]!r} and 0 for {outcomes[0]!r}"
-    return (
-        f"The response {coding}, with 1 in {int(y.sum()):,} of {len(y):,} rows. Coefficients are "
-        f"differences in the probability that {event} (a linear probability model)."
-    )

@@ -1,7 +1,8 @@
 """The checked data of a fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, InitVar, dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,6 +49,9 @@ class Design:
         What 0 and 1 stand for, if y has no other values.
     cluster_factors : tuple of str
         The columns of the input that are absorbed because they are also a cluster variable.
+    within : Sample, optional
+        X and y less the fixed effects, if the caller has them. It only saves absorbing them again,
+        and is neither stored nor passed on by `dataclasses.replace`.
     """
 
     X: Floats
@@ -68,6 +72,13 @@ class Design:
     response: str = "y"
     outcomes: tuple[str, ...] | None = None
     cluster_factors: tuple[str, ...] = ()
+    _: KW_ONLY
+    within: InitVar[Sample | None] = None
+
+    _within: ClassVar[Sample | None] = None  # as in a design that was unpickled
+
+    def __post_init__(self, within: Sample | None) -> None:
+        object.__setattr__(self, "_within", within)
 
     @property
     def absorb(self) -> tuple[Positions, ...]:
@@ -93,7 +104,7 @@ class Design:
 
     @cached_property
     def _absorbed(self) -> Sample:
-        return self._prepare(self.noise_variance)
+        return self._within or self._prepare(self.noise_variance)
 
     def _prepare(self, variance: Floats | str | None) -> Sample:
         weights = combine_weights(self.weights, variance)

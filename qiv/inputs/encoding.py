@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qiv.core.linalg import Floats, Positions
-from qiv.inputs.columns import as_factor, as_numbers
+from qiv.inputs.columns import as_factor, as_numbers, unseen_level
 from qiv.inputs.expand import column_sums
 from qiv.inputs.files.cells import MISSING, NUMBER
-from qiv.inputs.frames import Gaps, Inputs, as_inputs, describe_gaps, find_gaps
+from qiv.inputs.frames import Inputs, as_inputs
 from qiv.inputs.names import Names, counted, listing
+from qiv.inputs.rows import Gaps, find_gaps, refuse_gaps
+
+UNSEEN = -2  # the code of a level that the fit did not have; a missing one is -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +100,7 @@ class Encoding:
             out[:, k] = codes[j] == level[k]
         for k in np.flatnonzero(~np.isfinite(column_sums(out))):
             gaps |= find_gaps(out[:, k], self.names[chosen[k]], inputs)
-        if gaps:
-            raise ValueError(f"{describe_gaps(gaps, inputs)} Fill them, or leave those rows out.")
+        refuse_gaps(gaps, inputs)
         out -= self.centre[chosen]
         out /= self.scale[chosen]
         return out
@@ -106,9 +108,9 @@ class Encoding:
     def _match(self, inputs: Inputs, source: Positions, partial: bool) -> Positions:
         """Find where the input columns at `source` stand in the new data."""
         if self.by_name and inputs.labels is not None:
-            names = inputs.names()
+            names = inputs.names
             return source if names == self.input_names else self._match_names(names, source)
-        named = inputs.labels is not None and all(isinstance(name, str) for name in inputs.labels)
+        named = inputs.has_feature_names
         if named != (self.feature_names_in is not None):
             # The words and the category are scikit-learn's, which users filter by.
             message = (
@@ -129,12 +131,10 @@ class Encoding:
         )
 
     def _match_names(self, names: list[str], source: Positions) -> Positions:
-        exact, known = Names(names).exact, set(self.input_names)
+        exact = Names(names).exact
+        fitted = Names(self.input_names)
         # A column that had a name of its own in the fit cannot stand in for another.
-        spare, fitted = (
-            Names([name for name in names if name not in known]),
-            Names(self.input_names),
-        )
+        spare = Names([name for name in names if name not in fitted.exact])
         for name in spare.names:
             match = fitted.get(name)
             if match is not None and spare.get(self.input_names[match]) is not None:
@@ -153,20 +153,15 @@ class Encoding:
         name, levels = self.input_names[source], self.levels[source]
         factor = as_factor(inputs.column(place), name, declared=True)
         known = dict.fromkeys(MISSING, -1) | {level: k for k, level in enumerate(levels)}
-        unseen = -2
         by_value: dict[float, int] = {}  # 1.0 is the level 1, unless 01 is a level too
         for k, level in enumerate(levels):
             if NUMBER.fullmatch(level) and abs(value := float(level)) < 2**53:
-                by_value[value] = unseen if value in by_value else k
+                by_value[value] = UNSEEN if value in by_value else k
         for level in factor.levels:
             if NUMBER.fullmatch(level):
-                known.setdefault(level, by_value.get(float(level), unseen))
-        codes = np.array([*(known.get(level, unseen) for level in factor.levels), -1])[factor.codes]
-        if (codes == unseen).any():
-            first = int((codes == unseen).argmax())
-            raise ValueError(
-                f"Column {name!r} has the level {factor.levels[factor.codes[first]]!r} in "
-                f"{inputs.row(first)}, which was not seen in the fit. The known levels are "
-                f"{listing(levels)}. Recode that row, or leave it out."
-            )
+                known.setdefault(level, by_value.get(float(level), UNSEEN))
+        codes = np.array([*(known.get(level, UNSEEN) for level in factor.levels), -1])[factor.codes]
+        if len(new := np.flatnonzero(codes == UNSEEN)):
+            level = factor.levels[factor.codes[new[0]]]
+            raise unseen_level(name, level, inputs.row(new[0]), levels)
         return codes

@@ -1,27 +1,21 @@
-"""From input columns to one matrix of numbers and indicators, on the complete rows."""
+"""From input columns to one matrix of numbers and indicators, which is then changed in place."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from qiv.core.linalg import Floats, Positions
+from qiv.core.linalg import Floats, Positions, row_blocks
 from qiv.inputs import columns
-from qiv.inputs.columns import DATE, EMPTY, IDENTIFIER, Factor
-from qiv.inputs.files.cells import NA_AS_LEVEL, code_notes, may_hide_a_level
-from qiv.inputs.frames import Gaps, Inputs, as_slice, blocks, complete_rows, find_gaps
+from qiv.inputs.columns import EMPTY, Factor
+from qiv.inputs.frames import Inputs, as_slice
 from qiv.inputs.limits import cell_limit, check_size
-from qiv.inputs.names import counted, fold, listing
+from qiv.inputs.names import counted
+from qiv.inputs.rows import Gaps, find_gaps
 
 # A small file can hide a huge, square design, which is the slowest kind. So a factor with very many
 # levels may take only one of this many parts of the size limit.
 MANY_LEVELS, FACTOR_PARTS = 1000, 10
-
-LEFT_OUT = {
-    IDENTIFIER: "Left out as identifiers of rows: {}.",
-    DATE: "Left out as dates or times: {}. To use one, turn it into a number.",
-    EMPTY: "Left out as empty: {}.",
-}
 
 # A spread this small beside the mean is the rounding error of a constant, as in 0.1 + 0.2 and 0.3.
 CONSTANT_SPREAD = 1e-15
@@ -29,37 +23,79 @@ CONSTANT_SPREAD = 1e-15
 
 @dataclass(frozen=True, eq=False)
 class Expanded:
-    """The matrix before standardising. `source`, `level` and `levels` are as in `Encoding`."""
+    """The matrix before standardising, with its column `sums`.
+
+    `source`, `level`, `levels` and `input_names` are as in `Encoding`. `left_out` gives the reason
+    for each input column that is no predictor, and `gaps` are the missing values of the others.
+    """
 
     X: Floats
     sums: Floats
-    rows: Positions
     source: Positions
     level: Positions
     levels: dict[int, tuple[str, ...]]
+    input_names: list[str]
     left_out: dict[int, str]
-    notes: list[str]
+    gaps: Gaps
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each column of `X`."""
+        inputs = self.input_names
+        return [
+            inputs[j] if level < 1 else f"{inputs[j]}={self.levels[j][level]}"
+            for j, level in zip(self.source.tolist(), self.level.tolist(), strict=True)
+        ]
+
+    def columns_of(self, j: int) -> Positions:
+        """The columns of `X` that come from input column j."""
+        return np.arange(*np.searchsorted(self.source, [j, j + 1]))
+
+    def on(self, rows: Positions) -> "Expanded":
+        """Keep these rows, and of each factor the levels that they have, less the reference."""
+        X = shrink(self.X, rows=rows)
+        sums = self.sums if X is self.X else column_sums(X)
+        used = ~np.isin(self.source, list(self.left_out))
+        level, levels = self.level.copy(), {}
+        for j, own in self.levels.items():
+            indicators = self.columns_of(j)
+            taken = indicators[sums[indicators] > 0]
+            levels[j] = tuple(own[k] for k in self.level[taken])
+            level[taken] = np.arange(len(taken))
+            used[indicators] = False
+            # A factor with one level keeps its column, to be reported with the other constants.
+            used[taken[1:] if len(taken) > 1 else taken] = True
+        X = shrink(X, columns=np.flatnonzero(used))
+        return replace(
+            self, X=X, sums=sums[used], source=self.source[used], level=level[used], levels=levels
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    """Named columns with mean 0 and mean square 1. A constant one is zero, as is its `scale`."""
+
+    X: Floats
+    centre: Floats
+    scale: Floats
+    names: list[str]
 
 
 def expand(
-    inputs: Inputs,
-    names: list[str],
-    dropped: set[int],
-    wanted: set[int],
-    gaps: Gaps,
-    missing: str,
-    max_cells: float | None,
-    choose_rows: Callable[..., tuple[Positions, list[str]]] = complete_rows,
+    inputs: Inputs, dropped: set[int], wanted: set[int], max_cells: float | None
 ) -> Expanded:
-    """Read every column that is not `dropped`. `gaps` are those of the response and its kin."""
-    parsed, factors, left_out = _read_columns(inputs, names, dropped, wanted)
+    """Read every column that is not `dropped`, in all rows.
+
+    Each level of a factor gets a column, since dropping rows may change the reference.
+    """
+    names = inputs.names
+    parsed, factors, left_out = _read_columns(inputs, dropped, wanted)
     widths = np.ones(inputs.width, dtype=np.intp)
     widths[[*dropped, *left_out]] = 0
     for j, factor in factors.items():
         widths[j] = len(factor.levels)
-    _check_indicators(inputs.height, int(widths.sum()), factors, names, max_cells)
+    _check_indicators(inputs, int(widths.sum()) - len(factors), factors, max_cells)
 
-    # Each level has a column at first, since dropping rows may change the reference.
     start = np.cumsum(widths) - widths
     source = np.repeat(np.arange(inputs.width), widths)
     level = np.full(len(source), -1)
@@ -68,44 +104,29 @@ def expand(
     inputs.copy_numbers(stored, X, start[stored])
     for j, values in parsed.items():
         X[:, start[j]] = values
-    gaps = dict(gaps)
+    gaps: Gaps = {}
     for j, factor in factors.items():
+        level[start[j] : start[j] + widths[j]] = np.arange(widths[j])
         present = np.flatnonzero(factor.codes >= 0)
         X[present, start[j] + factor.codes[present]] = 1
         if len(present) < inputs.height:
             gaps[names[j]] = np.flatnonzero(factor.codes < 0)
 
-    sums, used = column_sums(X), np.ones(len(source), dtype=bool)
+    sums = column_sums(X)
     for k in np.flatnonzero(~np.isfinite(sums)):
-        found = find_gaps(X[:, k], names[source[k]], inputs)
-        if any(len(rows) == inputs.height for rows in found.values()):
-            left_out[int(source[k])], used[k] = EMPTY, False
+        if np.isnan(X[:, k]).all():
+            left_out[int(source[k])] = EMPTY
         else:
-            gaps |= found
-    rows, notes = choose_rows(gaps, inputs, missing, _na_hint(factors, names))
-
-    levels = {}
-    for j, factor in factors.items():
-        taken = np.unique(factor.codes[rows])
-        levels[j] = tuple(factor.levels[k] for k in taken)
-        level[start[j] + taken] = np.arange(len(taken))
-        used[start[j] : start[j] + widths[j]] = False
-        # A factor with one level keeps its column, to be reported with the other constants.
-        used[start[j] + (taken[1:] if len(taken) > 1 else taken)] = True
-    X, origin = shrink(X, rows, np.flatnonzero(used)), source[used]
-    sums = sums[used] if len(rows) == inputs.height else column_sums(X)
-    for reason, text in LEFT_OUT.items():
-        if found_names := [names[j] for j in sorted(left_out) if left_out[j] == reason]:
-            notes.append(text.format(listing(found_names)))
-    notes += _factor_notes(levels, names)
-    notes += code_notes(X, lambda k: names[origin[k]])
-    return Expanded(X, sums, rows, origin, level[used], levels, left_out, notes)
+            gaps |= find_gaps(X[:, k], names[source[k]], inputs)
+    levels = {j: factor.levels for j, factor in factors.items()}
+    return Expanded(X, sums, source, level, levels, names, left_out, gaps)
 
 
 def _read_columns(
-    inputs: Inputs, names: list[str], dropped: set[int], wanted: set[int]
+    inputs: Inputs, dropped: set[int], wanted: set[int]
 ) -> tuple[dict[int, Floats], dict[int, Factor], dict[int, str]]:
     """Sort out the columns that are not plainly numeric: parsed numbers, factors, left out."""
+    names = inputs.names
     parsed, factors, left_out = {}, {}, {}
     for j in np.flatnonzero(~inputs.numeric).tolist():
         if j in dropped:
@@ -128,73 +149,55 @@ def _read_columns(
 
 
 def _check_indicators(
-    height: int, width: int, factors: dict[int, Factor], names: list[str], max_cells: float | None
+    inputs: Inputs, width: int, factors: dict[int, Factor], max_cells: float | None
 ) -> None:
-    if factors:
-        j = max(factors, key=lambda j: len(factors[j].levels))
-        what = (
-            f"The factor {names[j]!r} has {counted(len(factors[j].levels), 'level')}, so the "
-            f"design would have {height:,} rows and {width - len(factors):,} columns"
+    """Refuse a design of this `width` if it, or its largest factor, is past the size limit."""
+    if not factors:
+        return
+    j = max(factors, key=lambda j: len(factors[j].levels))
+    height, levels = inputs.height, len(factors[j].levels)
+    what = (
+        f"The factor {inputs.names[j]!r} has {counted(levels, 'level')}, so the design would have "
+        f"{height:,} rows and {width:,} columns"
+    )
+    remedy = "Merge its levels, or leave it out with drop (--drop). "
+    check_size(height * width, max_cells, what, remedy)
+    allowed = cell_limit(max_cells) // FACTOR_PARTS
+    if levels > MANY_LEVELS and height * levels > allowed:
+        raise ValueError(
+            f"{what}. That is past the size limit for a factor with over {MANY_LEVELS:,} "
+            f"levels, which is {allowed:,} cells. {remedy}If you have the memory and the "
+            f"time, set max_cells (--max-cells) to {FACTOR_PARTS * height * levels}."
         )
-        remedy = "Merge its levels, or leave it out with drop (--drop). "
-        check_size(height * (width - len(factors)), max_cells, what, remedy)
-        levels, allowed = len(factors[j].levels), cell_limit(max_cells) // FACTOR_PARTS
-        if levels > MANY_LEVELS and height * levels > allowed:
-            raise ValueError(
-                f"{what}. That is past the size limit for a factor with over {MANY_LEVELS:,} "
-                f"levels, which is {allowed:,} cells. {remedy}If you have the memory and the "
-                f"time, set max_cells (--max-cells) to {FACTOR_PARTS * height * levels}."
-            )
-
-
-def _na_hint(factors: dict[int, Factor], names: list[str]) -> str:
-    for j, factor in factors.items():
-        if "NA" not in factor.levels and may_hide_a_level(factor.levels) and factor.codes.min() < 0:
-            return f" In {names[j]!r}, the text NA counts as missing. {NA_AS_LEVEL}"
-    return ""
-
-
-def _factor_notes(levels: dict[int, tuple[str, ...]], names: list[str]) -> list[str]:
-    notes = []
-    pairs = [
-        f"{names[j]!r} ({len(own):,} levels) with {own[0]!r}"
-        for j, own in levels.items()
-        if len(own) > 1
-    ]
-    if pairs:
-        notes.append(f"Factors are compared with a reference level: {listing(pairs, False)}.")
-    for j, own in levels.items():
-        first: dict[str, str] = {}
-        if alike := [level for level in own if first.setdefault(fold(level), level) != level]:
-            notes.append(
-                f"In {names[j]!r}, {first[fold(alike[0])]!r} and {alike[0]!r} count as different "
-                "levels. If they are the same, spell them alike."
-            )
-    return notes
 
 
 def column_sums(X: Floats) -> Floats:
+    """Add up the rows. A sum is not finite if its column has a gap or an infinite value."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.ones(len(X)) @ X
 
 
-def shrink(X: Floats, rows: Positions, columns: Positions) -> Floats:
+def shrink(X: Floats, rows: Positions | None = None, columns: Positions | None = None) -> Floats:
     """Move the given rows and columns, both ascending, to the front of X's own memory."""
-    if (len(rows), len(columns)) == X.shape:
+    n = len(X) if rows is None else len(rows)
+    m = X.shape[1] if columns is None else len(columns)
+    if (n, m) == X.shape:
         return X
-    out = X.reshape(-1)[: len(rows) * len(columns)].reshape(len(rows), len(columns))
-    for part in blocks(len(rows), X.shape[1]):
-        out[part] = X[as_slice(rows[part])].take(columns, axis=1)
+    out = X.reshape(-1)[: n * m].reshape(n, m)
+    for part in row_blocks(n, X.shape[1]):
+        block = X[part if rows is None else as_slice(rows[part])]
+        out[part] = block if columns is None else block.take(columns, axis=1)
     return out
 
 
 def standardise(X: Floats, sums: Floats) -> tuple[Floats, Floats]:
     """Give each column mean 0 and mean square 1; return centres, and scales (0 if constant)."""
     n, m = X.shape
-    centre, error, square = sums / n, np.zeros(m), np.zeros(m)
+    centre = sums / n
+    error, square = np.zeros(m), np.zeros(m)
     with np.errstate(invalid="ignore", over="ignore"):
         # Centring twice removes the rounding error of the first mean, which matters at an offset.
-        for rows in blocks(n, m):
+        for rows in row_blocks(n, m):
             block = X[rows]
             block -= centre
             error += column_sums(block)
@@ -203,7 +206,7 @@ def standardise(X: Floats, sums: Floats) -> tuple[Floats, Floats]:
         scale = np.sqrt(np.maximum(square / n - error**2, 0))
         scale[scale <= CONSTANT_SPREAD * np.abs(centre)] = 0
         factor = np.divide(1, scale, out=np.zeros(m), where=scale > 0)
-        for rows in blocks(n, m):
+        for rows in row_blocks(n, m):
             block = X[rows]
             block -= error
             block *= factor

@@ -1,8 +1,15 @@
-"""One view of arrays, lists, sparse matrices, pandas frames and Polars frames."""
+"""One view of arrays, lists, sparse matrices, pandas frames and Polars frames.
+
+narwhals would replace only the two classes for frames. It describes and selects a pandas frame's
+columns one by one, which is several times slower on a wide frame. It also has no type for sparse
+columns, and leaves pandas' NA in a column of booleans.
+"""
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,21 +17,11 @@ import pandas as pd
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
-from qiv.core.linalg import Floats, Positions
+from qiv.core.linalg import Floats, Positions, row_blocks
 from qiv.errors import QIVWarning
 from qiv.inputs.names import counted, listing
 
-BLOCK_CELLS = 2**18  # 2 MB of float64: large arrays are worked on in pieces that stay in cache
-TILE_WIDTH = 16  # a frame is copied this many columns at a time or more, to fill cache lines
 WIDE_FRAME = 2000  # columns
-
-Gaps = dict[str, Positions]  # column name -> the rows where it is missing
-
-
-def blocks(length: int, breadth: int, least: int = 1) -> Iterator[slice]:
-    """Cut `length` rows (or columns) of `breadth` cells each into pieces."""
-    step = max(least, BLOCK_CELLS // max(breadth, 1))
-    return (slice(start, min(start + step, length)) for start in range(0, length, step))
 
 
 def as_slice(positions: Positions) -> slice | Positions:
@@ -34,22 +31,38 @@ def as_slice(positions: Positions) -> slice | Positions:
     return positions
 
 
+@dataclass(frozen=True, eq=False)
+class Computed:
+    """The `names` of the columns that a formula computed, and the user's own behind them."""
+
+    names: frozenset[str]
+    sources: pd.DataFrame
+
+
 class Inputs:
     """The columns of X, held in an array.
 
     `numeric` marks the columns stored as numbers or booleans, `labels` are a frame's column labels
-    (None for an array), and `index` is a pandas frame's row index.
+    (None for an array), and `index` is a pandas frame's row index. `computed` comes with a formula.
     """
 
-    labels: Sequence[Any] | None = None
     index: pd.Index | None = None
+    computed: Computed | None = None
 
     def __init__(self, data: Any, numeric: Any, labels: Sequence[Any] | None = None) -> None:
-        self.data, self.labels = data, labels
+        self.data = data
+        self.labels = labels
         self.height, self.width = data.shape
         self.numeric = np.broadcast_to(np.asarray(numeric, dtype=bool), self.width)
 
+    @property
+    def has_feature_names(self) -> bool:
+        """scikit-learn counts a frame's labels as names only if all are strings."""
+        return self.labels is not None and all(isinstance(label, str) for label in self.labels)
+
+    @cached_property
     def names(self) -> list[str]:
+        """The columns' names as text. An array's are x0, x1 and so on."""
         if self.labels is None:
             return [f"x{j}" for j in range(self.width)]
         names = [str(label) for label in self.labels]
@@ -73,11 +86,11 @@ class Inputs:
 
     def copy_numbers(self, positions: Positions, out: Floats, targets: Positions) -> None:
         """Write numeric columns into `out[:, targets]`, with NaN for what is missing."""
+        # Columns that are stored one after another are copied in tiles, which stay in cache.
         by_rows = isinstance(self.data, np.ndarray) and self.data.flags.c_contiguous
-        least = max(len(positions), 1) if by_rows else TILE_WIDTH
-        for part in blocks(len(positions), self.height, least):
+        for part in [slice(None)] if by_rows else row_blocks(len(positions), self.height):
             target = as_slice(targets[part])
-            for rows in blocks(self.height, len(positions[part])):
+            for rows in row_blocks(self.height, len(positions[part])):
                 out[rows, target] = self.numbers(rows, positions[part])
 
 
@@ -86,11 +99,21 @@ class SparseInputs(Inputs):
         return pd.Series(self.data[:, [position]].toarray()[:, 0])
 
     def copy_numbers(self, positions: Positions, out: Floats, targets: Positions) -> None:
-        for part in blocks(len(positions), self.height, TILE_WIDTH):
+        for part in row_blocks(len(positions), self.height):
             out[:, as_slice(targets[part])] = self.data[:, positions[part]].toarray()
 
 
 class PandasInputs(Inputs):
+    def __init__(self, frame: pd.DataFrame, computed: Computed | None = None) -> None:
+        if frame.attrs:  # pandas would copy them in depth for each column that is read
+            frame = frame.copy(deep=False)
+            frame.attrs = {}
+        kinds = [dtype.kind for dtype in frame.dtypes.to_numpy()]
+        refuse_complex("c" in kinds, "X")
+        super().__init__(frame, [kind in "fiub" for kind in kinds], frame.columns.tolist())
+        self.index = frame.index
+        self.computed = computed
+
     def column(self, position: int) -> pd.Series:
         return self.data.iloc[:, position]
 
@@ -111,7 +134,7 @@ class PandasInputs(Inputs):
         part = self.data  # pandas takes its time even over a selection of everything
         if len(positions) < self.width or (np.diff(positions) != 1).any():
             part = part.iloc[:, as_slice(positions)]
-        if rows != slice(0, self.height):
+        if rows.start > 0 or rows.stop < self.height:
             part = part.iloc[rows]
         return _frame_numbers(part)
 
@@ -138,6 +161,8 @@ class PolarsInputs(Inputs):
 
 def as_inputs(X: Any) -> Inputs:
     """Wrap X, or say why it is not a table. The wording of some errors is scikit-learn's."""
+    if isinstance(X, Inputs):
+        return X
     if sparse.issparse(X):
         refuse_complex(X.dtype.kind == "c", "X")
         if X.ndim == 2:
@@ -150,14 +175,7 @@ def as_inputs(X: Any) -> Inputs:
     if hasattr(X, "to_pandas"):
         X = X.to_pandas()
     if isinstance(X, pd.DataFrame):
-        if X.attrs:  # pandas would copy them in depth for each column that is read
-            X = X.copy(deep=False)
-            X.attrs = {}
-        kinds = [dtype.kind for dtype in X.dtypes.to_numpy()]
-        refuse_complex("c" in kinds, "X")
-        inputs = PandasInputs(X, [kind in "fiub" for kind in kinds], X.columns.tolist())
-        inputs.index = X.index
-        return inputs
+        return PandasInputs(X)
     array = as_array(X, "X")
     if array.ndim != 2:
         raise ValueError(
@@ -185,12 +203,11 @@ def refuse_complex(found: bool, what: str) -> None:
 
 def as_series(values: Any, inputs: Inputs, what: str) -> pd.Series:
     """Check that `values` has one entry for each row of X. The result is named for messages."""
-    if not isinstance(values, pd.Series | pd.DataFrame):
-        name = getattr(values, "name", None)
-        values = as_array(values, what)
-    else:
+    name = None if isinstance(values, pd.DataFrame) else getattr(values, "name", None)
+    if isinstance(values, pd.Series | pd.DataFrame):
         _check_index(values.index, inputs, what)
-        name = values.name if isinstance(values, pd.Series) else None
+    else:
+        values = as_array(values, what)
     if values.ndim == 2 and values.shape[1] == 1:
         if what == "y":
             message = "A column-vector y was passed when a 1d array was expected; it was flattened."
@@ -222,48 +239,3 @@ def _check_index(index: pd.Index, inputs: Inputs, what: str) -> None:
         QIVWarning,
         stacklevel=6,
     )
-
-
-def find_gaps(values: Floats, name: str, inputs: Inputs) -> Gaps:
-    """Find the missing values of a numeric column, and refuse infinite ones."""
-    if np.isfinite(values).all():
-        return {}
-    infinite = np.flatnonzero(np.isinf(values))
-    if len(infinite):
-        raise ValueError(
-            f"Column {name!r} has {counted(len(infinite), 'infinite value')} (first in "
-            f"{inputs.row(infinite[0])}). Correct such values, or mark them as missing."
-        )
-    return {name: np.flatnonzero(np.isnan(values))}
-
-
-def describe_gaps(gaps: Gaps, inputs: Inputs) -> str:
-    if len(gaps) == 1:
-        ((name, rows),) = gaps.items()
-        count = counted(len(rows), "missing value")
-        return f"Column {name!r} has {count} (NaN or empty; first in {inputs.row(rows[0])})."
-    parts = [
-        f"{name!r} has {len(rows):,} (first in {inputs.row(rows[0])})"
-        for name, rows in gaps.items()
-    ]
-    return f"{len(gaps):,} columns have missing values (NaN or empty): {listing(parts, False)}."
-
-
-def complete_rows(
-    gaps: Gaps, inputs: Inputs, missing: str, hint: str
-) -> tuple[Positions, list[str]]:
-    """Return the rows to use, and a note if some were dropped."""
-    complete = np.ones(inputs.height, dtype=bool)
-    for rows in gaps.values():
-        complete[rows] = False
-    lost = inputs.height - int(complete.sum())
-    if not lost:
-        return np.arange(inputs.height), []
-    if missing == "raise":
-        raise ValueError(
-            f"{describe_gaps(gaps, inputs)} Fill them, or drop {counted(lost, 'row')} with "
-            f"missing='drop' (--missing drop).{hint}"
-        )
-    counts = listing([f"{name!r} ({len(rows):,})" for name, rows in gaps.items()], quote=False)
-    note = f"Dropped {lost:,} of {inputs.height:,} rows for missing values in {counts}."
-    return np.flatnonzero(complete), [note]

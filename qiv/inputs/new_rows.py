@@ -76,7 +76,7 @@ def _levels(design: Design, X: Any, absorb: Any) -> tuple[Positions, ...]:
 
 def _labels_in(design: Design, inputs: Inputs, names: tuple[str, ...]) -> dict[str, Labels]:
     """Read those of these factors that are columns of the new rows, matched as predictors are."""
-    present = Names(inputs.names())
+    present = Names(inputs.names)
     places = {name: j for name in names if (j := present.get(name)) is not None}
     if inputs.labels is None or not design.encoding.by_name:
         places |= {name: j for j, name in enumerate(design.encoding.input_names) if name in names}
@@ -88,7 +88,7 @@ def _labels_passed(design: Design, inputs: Inputs, absorb: Any) -> dict[str, Lab
     passed = [name for name in design.absorb_names if name not in design.cluster_factors]
     expected = passed or design.absorb_names
     needed = {factor.name for factor in design.factors if factor.name in expected}
-    read = read_labels(absorb, inputs, "absorb", set())
+    read = read_labels(absorb, inputs, "absorb")
     given = {labels.name: labels for labels in read}
     if given.keys() >= needed:
         return given

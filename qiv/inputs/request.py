@@ -1,16 +1,30 @@
 """The columns that the user asked to keep, include or drop."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qiv.core.linalg import Floats
 from qiv.inputs.columns import DATE
-from qiv.inputs.expand import Expanded
+from qiv.inputs.expand import Expanded, Standardised
 from qiv.inputs.names import Names, counted, listing
 
 Choice = tuple[int, str | None]  # an input column and, for "factor=level", the level
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """`keep` and `include` as positions among the expanded columns."""
+
+    keep: list[int] | None
+    include: list[int]
+
+    @cached_property
+    def protected(self) -> list[int]:
+        """The columns of both, in the order given."""
+        return list(dict.fromkeys([*(self.keep or []), *self.include]))
 
 
 class Request:
@@ -19,7 +33,8 @@ class Request:
     def __init__(
         self, names: Names, labels: Sequence[Any] | None, keep: Any, include: Any, drop: Any
     ) -> None:
-        self.names, self.labels = names, labels
+        self.names = names
+        self.labels = labels
         width = len(names.names)
         self.dropped = {locate(i, names, labels, "drop") for i in references(drop, width, "drop")}
         self.keep = None if keep is None else self._choices(keep, "keep")
@@ -39,21 +54,20 @@ class Request:
                     return j, item[cut + 1 :].strip()
         return locate(item, self.names, self.labels, option), None
 
-    def resolve(
-        self, table: Expanded, columns: list[str], scale: Floats
-    ) -> tuple[list[int] | None, list[int]]:
-        """Return `keep` and `include` as positions among the expanded columns."""
+    def resolve(self, table: Expanded, columns: Standardised) -> Chosen:
+        """Find the columns that were asked for, now that factors are expanded."""
 
         def positions(choices: list[Choice]) -> list[int]:
             found = [k for choice in choices for k in self._positions(table, *choice)]
-            if constant := [columns[k] for k in found if not scale[k]]:
+            if constant := [columns.names[k] for k in found if not columns.scale[k]]:
                 raise ValueError(
                     f"Cannot keep {listing(constant)}: a constant column has no effect apart "
                     "from the intercept, which is always fitted."
                 )
             return list(dict.fromkeys(found))
 
-        return None if self.keep is None else positions(self.keep), positions(self.include)
+        keep = None if self.keep is None else positions(self.keep)
+        return Chosen(keep, positions(self.include))
 
     def _positions(self, table: Expanded, j: int, level: str | None) -> list[int]:
         name = self.names.names[j]
@@ -64,7 +78,7 @@ class Request:
                     "as days since the start, or make it categorical (--factor)."
                 )
             raise ValueError(f"Cannot keep {name!r}: all its values are missing (NaN or empty).")
-        own = np.arange(*np.searchsorted(table.source, [j, j + 1])).tolist()
+        own = table.columns_of(j).tolist()
         if level is None:
             return own
         levels = table.levels.get(j)

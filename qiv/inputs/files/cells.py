@@ -2,14 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from string import ascii_lowercase
 
-import numpy as np
 import pandas as pd
 
-from qiv.core.linalg import Floats
-from qiv.inputs.names import listing
+from qiv.inputs import missing_codes
 
 # Missing wherever they stand. Letter case counts, since "Na" is sodium and "Nan" a name.
 MISSING = frozenset(
@@ -48,20 +46,6 @@ _DAYS = (
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
 DATE = re.compile(rf"(?:{_WEEKDAY})?(?:{'|'.join(_DAYS)})(?:[t ,]+{_TIME})?|{_TIME}", re.I)
 
-_NINES = [10**k - 1 for k in range(2, 10)]
-_LONG = [
-    *(nines - less for nines in _NINES for less in (0, 1, 2, 3)),  # 99, 98, 97, 96, 999, ...
-    *(nines // 9 * digit for nines in _NINES for digit in (6, 7, 8)),  # 66, 77, 88, 666, ...
-    *(nines + part for nines in [9, *_NINES[:3]] for part in (0.9, 0.99)),
-]
-# The customary codes of surveys, registers and instruments. They are compared in single precision.
-CUSTOMARY = np.array([*range(-9, 0), 7, 8, 9, *_LONG, *np.negative(_LONG)], dtype=np.float32)
-# A shorter code than this is often a true value, so it takes two cells to raise a doubt.
-PLAIN_CODE = 99
-# A repeated code is far if the gap to the other values exceeds this many standard deviations.
-FAR = 2
-HUGE = 1e100  # larger values cannot be squared with safety
-
 
 def as_number(text: str) -> float | None:
     """Read trimmed text as a plain number: NaN if it is missing, None if it is something else."""
@@ -82,63 +66,6 @@ def as_text(value: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(value)).split())
 
 
-def is_code(values: np.ndarray, codes: list[float]) -> np.ndarray:
-    """Mark the values that equal one of `codes` in the precision in which they were stored."""
-    with np.errstate(over="ignore"):
-        if values.dtype.kind == "f" and values.itemsize < 8:
-            return np.isin(values, np.array(codes, dtype=values.dtype))
-        # -99.9, once stored in single precision, is -99.9000015258789 in any later copy.
-        widened = [float(np.float32(code)) for code in codes if code % 1]
-    return np.isin(values, [*codes, *widened, *(float(f"{code:.15g}") for code in widened)])
-
-
-def is_customary(values: Floats) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), CUSTOMARY)
-
-
-def suspects(column: Floats) -> list[float]:
-    """Find customary codes that lie at either end of a column, apart from all its other values."""
-    values, counts = np.unique(column[np.abs(column) < HUGE], return_counts=True)
-    if len(values) > 2 and (not np.diff(values, 2).any() or (values == -values[::-1]).all()):
-        return []  # a scale with equal steps, or with the same points on both sides of zero
-    usual, found = is_customary(values), []
-    low = int(np.argmin([*(usual & (values < 0)), False]))
-    high = len(values) - int(np.argmin([*(usual & (values > 0))[::-1], False]))
-    # Codes come in runs, such as 97, 98 and 99. Each end is judged without the other's.
-    ends = [(slice(k), slice(k, max(high, k + 2))) for k in range(low, 0, -1)]
-    ends += [(slice(k, None), slice(max(min(low, k - 2), 0), k)) for k in range(high, len(values))]
-    for end, middle in ends:
-        codes, rest, weights = values[end], values[middle], counts[middle]
-        plain, repeated = np.abs(codes).max() >= PLAIN_CODE, counts[end].sum() > 1
-        if len(rest) < 2 - plain:
-            continue
-        gap = max(rest[0] - codes[-1], codes[0] - rest[-1])
-        spread = np.sqrt(np.cov(rest, fweights=weights, ddof=0))
-        alone = codes[-1] < 0 <= rest[0]  # the only values below zero
-        if (plain and (alone or gap > np.ptp(rest))) or (
-            repeated and gap > 1 and (alone or gap > FAR * spread)
-        ):
-            found += codes.tolist()
-    return sorted(set(found))
-
-
-def code_notes(numbers: Floats, name: Callable[[int], str]) -> list[str]:
-    """Point out the suspects in each column of a matrix."""
-    found: dict[str, list[str]] = {}
-    if numbers.size:
-        ends = is_customary(np.fmin.reduce(numbers)) | is_customary(np.fmax.reduce(numbers))
-        for j in np.flatnonzero(ends).tolist():
-            for code in suspects(numbers[:, j]):
-                found.setdefault(f"{code:.{7 if code % 1 else 10}g}", []).append(name(j))
-    return [
-        f"The value {code} in {listing(columns)} was read as a number. If it stands for a missing "
-        f"value, say so with --na {code} (in Python, make it NaN or read the file with na={code})."
-        for code, columns in found.items()
-    ]
-
-
 def frame_code_notes(frame: pd.DataFrame) -> list[str]:
-    numeric = frame.select_dtypes(["integer", "floating"], exclude="timedelta")
-    numbers = numeric.to_numpy(dtype=np.float64, na_value=np.nan)
-    return code_notes(numbers, lambda j: numeric.columns[j])
+    """Point out the numbers in a file's cells that may stand for nothing."""
+    return missing_codes.hints(missing_codes.in_frame(frame))

@@ -21,7 +21,6 @@ from qiv.inputs.files.cells import (
     MISSING_NUMBER,
     NA_AS_LEVEL,
     as_text,
-    is_code,
     may_hide_a_level,
 )
 from qiv.inputs.files.header import (
@@ -37,6 +36,7 @@ from qiv.inputs.files.state import ReadOptions, Table
 from qiv.inputs.files.text import HEAD_LINES, Record
 from qiv.inputs.files.values import replace_columns
 from qiv.inputs.limits import cell_limit, check_size
+from qiv.inputs.missing_codes import is_code
 from qiv.inputs.names import counted, listing
 
 HEAD_CELLS = 20_000  # the cells in which a file's decimal mark is first sought

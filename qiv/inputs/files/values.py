@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qiv.inputs.files.cells import MISSING, NUMBER, as_text, is_code, is_customary
+from qiv.inputs.files.cells import MISSING, NUMBER, as_text
 from qiv.inputs.files.state import ReadOptions, Table
+from qiv.inputs.missing_codes import is_code, is_customary
 from qiv.inputs.names import Names, listing
 
 # A labelled code such as 9 or -1 is no point of a scale if it lies this far beyond the others.

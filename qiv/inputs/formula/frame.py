@@ -1,17 +1,23 @@
-"""Which terms are kept, which are candidates, and their values in the training rows."""
+"""Which terms are kept, which are candidates, and their values in the training rows.
+
+One `ModelSpec` computes the kept terms and the candidates together, and later those of new rows.
+A column that stands as it is goes past it: formulaic's time grows faster than the number of terms,
+and there may be 100,000 such columns.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
+from formulaic import Formula
 from formulaic.parser.types import Term
 
 from qiv.core.linalg import Floats, Positions
 from qiv.inputs.columns import DATE, Factor, as_numbers, interpret
-from qiv.inputs.formula.terms import FUNCTIONS, Terms, as_frame, combined_labels, explained
+from qiv.inputs.formula.spec import explained, model_matrix
+from qiv.inputs.formula.terms import Terms, as_frame, combined_labels
 from qiv.inputs.formula.text import (
     PLAIN,
     STAND_IN,
@@ -22,10 +28,11 @@ from qiv.inputs.formula.text import (
     sides,
     stand_in,
 )
-from qiv.inputs.frames import Gaps, as_inputs, complete_rows
+from qiv.inputs.frames import Computed, as_inputs
 from qiv.inputs.limits import check_size
 from qiv.inputs.names import Names, listing
 from qiv.inputs.request import locate, references
+from qiv.inputs.rows import Rows, choose_rows
 
 # Rows that are computed a second time, alone, to see whether a term can serve new rows.
 TRIAL_ROWS = 7
@@ -40,6 +47,33 @@ class FormulaData:
     keep: list[str]
     arguments: dict[str, Any]
     terms: Terms
+    computed: Computed | None = None
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The parts of a model, written in stand-ins. The columns `others` are candidates too."""
+
+    response: str
+    kept: list[Term]
+    candidates: list[Term]
+    others: list[int]
+
+    @property
+    def terms(self) -> list[Term]:
+        """The kept terms, and then the candidates."""
+        return self.kept + self.candidates
+
+    @property
+    def computed(self) -> list[Term]:
+        """The terms that are more than a column."""
+        return [term for term in self.terms if not PLAIN.fullmatch(str(term))]
+
+    @property
+    def expressions(self) -> list[str]:
+        """What formulaic evaluates: the factors of those terms, and a computed response."""
+        factors = [str(factor) for term in self.computed for factor in term.factors]
+        return factors if STAND_IN.fullmatch(self.response) else [*factors, self.response]
 
 
 def read_formula(
@@ -55,80 +89,124 @@ def read_formula(
 ) -> FormulaData:
     """Evaluate a formula as `qiv.fit` describes it."""
     data = as_frame(data)
-    names, (left, right, bar) = Names(data.columns.tolist()), sides(formula)
-    terms, response = Terms(list(names.names)), disguise(left, names, "The response")
-    arguments, reserved = _companions(data, names, terms, bar, cluster, weights, noise_variance)
+    names = Names(data.columns.tolist())
+    left, right, bar = sides(formula)
+    response = disguise(left, names, "The response")
+
+    absorbed = _label_sets(bar, names, "The part after |")
+    clustered = _label_sets(cluster, names, "cluster")
+    arguments = _arguments(data, absorbed, clustered, cluster, weights, noise_variance)
+    reserved = {names.exact[name] for columns in absorbed + clustered for name in columns}
+    reserved |= _namesakes(arguments, names)
     reserved |= {locate(i, names, None, "drop") for i in references(drop, data.shape[1], "drop")}
-    reserved |= set(mentioned(response))
+    roles = _assign_roles(response, right, controls, names, reserved)
 
-    others = [j for j in range(data.shape[1]) if j not in reserved]
-    kept = _parse(disguise(right, names, "The formula", others), "The formula", terms)
-    # A column that is only in interactions stays a candidate: they mislead without main effects.
-    alone = {j for term in kept if len(term.factors) == 1 for j in mentioned(str(term))}
-    others, candidates = [j for j in others if j not in alone], []
-    if controls is not None:
-        candidates = _parse(_controls(controls, names, others), "controls", terms)
-        candidates, others = [term for term in candidates if term not in kept], []
-        if own := set(mentioned(response)) & set(mentioned(" ".join(map(str, candidates)))):
-            raise ValueError(
-                f"controls: {listing([names.names[j] for j in own])} is part of the response, so "
-                "it cannot be a candidate. To hold it fixed all the same, keep it in the formula."
-            )
-    crossed = {j for term in kept if len(term.factors) > 1 for j in mentioned(str(term))}
-    candidates += [_main_effect(j) for j in others if j in crossed]
-    others = [j for j in others if j not in crossed]
+    terms = Terms(list(names.names), levels=_levels(data, roles), absorbed=absorbed)
+    values, rows = _training_values(data, terms, arguments["sample_weight"], missing)
+    terms = replace(terms, levels=_levels_taken(terms, values))
+    y = _response(data, terms, response, values, rows)
+    made = data.iloc[:, :0]
+    if roles.computed:
+        _check_size(roles.computed, values, terms, max_cells)
+        terms, matrix = _learn(terms, roles, values)
+        terms = replace(terms, unrepeatable=_unrepeatable(terms, data, rows.used, matrix))
+        sources = {name: str(term) for name, (term, _) in terms.made.items()}
+        made = _in_all_rows(matrix, sources, data, rows)
 
-    wanted, weights = kept + candidates, arguments["sample_weight"]
-    y, made = evaluate(data, terms, response, wanted, weights, missing, max_cells)
-    columns = {term: _name_columns(term, terms) for term in wanted}
-    declared = {
-        name: data[source].astype("category")
-        for name, source in terms.plain.items()
-        if name != source
-    }
-    as_given = [name for name in terms.plain if name not in declared]
-    terms.plain |= {names.names[j]: names.names[j] for j in others}
-    X = pd.concat(
-        [data[as_given], pd.DataFrame(declared, data.index), made, data.iloc[:, others]], axis=1
+    columns = _columns_by_term(roles, terms)
+    plain = _plain_columns(roles, terms.names)
+    others = {terms.names[j]: terms.names[j] for j in roles.others}
+    return FormulaData(
+        X=pd.concat([*_as_given(data, plain), made, data.iloc[:, roles.others]], axis=1),
+        y=y,
+        keep=[name for term in roles.kept for name in columns[term]],
+        arguments=arguments,
+        terms=replace(terms, plain=plain | others, families=_families(columns, terms.names)),
+        computed=_computed(data, roles, terms),
     )
-    keep = [name for term in kept for name in columns[term]]
-    return FormulaData(X, y, keep, arguments, terms)
 
 
-def _companions(
-    data: pd.DataFrame, names: Names, terms: Terms, bar: str, cluster: Any, *numbers: Any
-) -> tuple[dict[str, Any], set[int]]:
-    """Return the labels, weights and variances as the fit takes them, and their columns."""
-    arguments: dict[str, Any] = {}
-    reserved: set[int] = set()
-    for key, option, given in (("absorb", "The part after |", bar), ("groups", "cluster", cluster)):
-        if len(getattr(given, "shape", ())):
-            arguments[key] = given
-        elif sets := label_columns(given, names, option):
-            reserved.update(*sets)
-            parts = [tuple(names.names[j] for j in each) for each in sets]
-            arguments[key] = pd.concat([combined_labels(data, each) for each in parts], axis=1)
-            terms.absorbed += parts if key == "absorb" else []
-    for key, given in zip(("sample_weight", "noise_variance"), numbers, strict=True):
-        if isinstance(given, str) and (key, given) != ("noise_variance", "estimate"):
-            given = data.iloc[:, names.find(given, key.replace("sample_weight", "weights"))]
-        arguments[key] = given
+def _label_sets(given: Any, names: Names, option: str) -> list[tuple[str, ...]]:
+    """Name the columns behind each set of labels. An array of labels has none."""
+    if _is_array(given):
+        return []
+    return [tuple(names.names[j] for j in each) for each in label_columns(given, names, option)]
+
+
+def _is_array(given: Any) -> bool:
+    return len(getattr(given, "shape", ())) > 0
+
+
+def _arguments(
+    data: pd.DataFrame,
+    absorbed: list[tuple[str, ...]],
+    clustered: list[tuple[str, ...]],
+    cluster: Any,
+    weights: Any,
+    variance: Any,
+) -> dict[str, Any]:
+    """Return the labels, weights and variances as the fit takes them."""
+    names = Names(data.columns.tolist())
+    if isinstance(weights, str):
+        weights = data.iloc[:, names.find(weights, "weights")]
+    if isinstance(variance, str) and variance != "estimate":
+        variance = data.iloc[:, names.find(variance, "noise_variance")]
+    arguments = {"sample_weight": weights, "noise_variance": variance}
+    for key, sets in {"absorb": absorbed, "groups": clustered}.items():
+        if sets:
+            arguments[key] = pd.concat([combined_labels(data, each) for each in sets], axis=1)
+    if _is_array(cluster):
+        arguments["groups"] = cluster
+    return arguments
+
+
+def _namesakes(arguments: dict[str, Any], names: Names) -> set[int]:
+    """Find the columns whose names the arguments bear."""
+    found: set[int] = set()
     for given in arguments.values():
         own = given.columns if isinstance(given, pd.DataFrame) else [getattr(given, "name", None)]
-        reserved.update(names.exact[name] for name in own if name in names.exact)
-    return arguments, reserved
+        found.update(names.exact[name] for name in own if name in names.exact)
+    return found
 
 
-def _controls(controls: Any, names: Names, others: list[int]) -> str:
+def _assign_roles(
+    response: str, right: str, controls: Any, names: Names, reserved: set[int]
+) -> Roles:
+    """Parse the kept terms and the controls. By default, each free column is a candidate."""
+    in_response = set(mentioned(response))
+    free = [j for j in range(len(names.names)) if j not in reserved and j not in in_response]
+    kept = _parse(disguise(right, names, "The formula", free), "The formula", names)
+    alone = _columns_in([term for term in kept if len(term.factors) == 1])
+    free = [j for j in free if j not in alone]
+    if controls is None:
+        # A column that is only in interactions is a candidate: they mislead without main effects.
+        crossed = _columns_in([term for term in kept if len(term.factors) > 1])
+        main_effects = [Formula(f"0 + {stand_in(j)}")[0] for j in free if j in crossed]
+        return Roles(response, kept, main_effects, [j for j in free if j not in crossed])
+    candidates = _parse(_controls(controls, names, free), "controls", names)
+    candidates = [term for term in candidates if term not in kept]
+    if own := in_response & _columns_in(candidates):
+        raise ValueError(
+            f"controls: {listing([names.names[j] for j in own])} is part of the response, so "
+            "it cannot be a candidate. To hold it fixed all the same, keep it in the formula."
+        )
+    return Roles(response, kept, candidates, [])
+
+
+def _columns_in(terms: list[Term]) -> set[int]:
+    return {j for term in terms for j in mentioned(str(term))}
+
+
+def _controls(controls: Any, names: Names, free: list[int]) -> str:
     """Disguise a formula for the candidates, or a list of their names."""
     if isinstance(controls, str):
-        return disguise(controls.strip().removeprefix("~"), names, "controls", others)
+        return disguise(controls.strip().removeprefix("~"), names, "controls", free)
     items = references(controls, len(names.names), "controls")
     return " + ".join(stand_in(locate(item, names, None, "controls")) for item in items)
 
 
-def _parse(text: str, option: str, terms: Terms) -> list[Term]:
-    with explained(option, terms.names):
+def _parse(text: str, option: str, names: Names) -> list[Term]:
+    with explained(option, names.names):
         parsed = Formula(f"1 + {text.strip() or 1}", _ordering="none")
     if not hasattr(parsed, "__len__") or not all(isinstance(term, Term) for term in parsed):
         raise ValueError(f"{option} takes only terms, with no ~ or |.")
@@ -137,90 +215,67 @@ def _parse(text: str, option: str, terms: Terms) -> list[Term]:
     return [term for term in parsed if term != "1"]
 
 
-def _main_effect(position: int) -> Term:
-    return Formula(f"0 + {stand_in(position)}")[0]
-
-
-def _name_columns(term: Term, terms: Terms) -> list[str]:
-    """Enter a term's predictors among the plain ones if it is, and among the families."""
-    title, read = reveal(str(term), terms.names), mentioned(str(term))
-    if PLAIN.fullmatch(str(term)):
-        terms.plain[title], columns = terms.names[read[0]], [title]
-    else:
-        columns = [name for name, (own, _) in terms.made.items() if own == term]
-    for name in dict.fromkeys([title, *(terms.names[j] for j in read if len(read) == 1)]):
-        terms.families.setdefault(name, []).extend(columns)
-    return columns
-
-
-def evaluate(
-    data: pd.DataFrame,
-    terms: Terms,
-    response: str,
-    wanted: list[Term],
-    weights: Any,
-    missing: str,
-    max_cells: float | None,
-) -> tuple[pd.Series, pd.DataFrame]:
-    """Return the response, and the `wanted` terms that are not plain. `terms` is filled in."""
-    computed = [term for term in wanted if not PLAIN.fullmatch(str(term))]
-    plain_response = STAND_IN.fullmatch(response)
-    read = mentioned(" ".join([*map(str, computed), "" if plain_response else response]))
-    values, rows, gaps = _usable_values(data, terms, read, weights, missing)
-
-    def spread(matrix: Floats, sources: dict[str, str]) -> pd.DataFrame:
-        """Give every row a value, missing where a column behind it is. The fit drops those."""
-        full = np.zeros((len(data), len(sources)))
-        full[rows] = matrix
-        for k, source in enumerate(sources.values() if gaps else ()):
-            for j in mentioned(source):
-                full[gaps.get(terms.names[j], []), k] = np.nan
-        return pd.DataFrame(full, data.index, list(sources), copy=False)
-
-    title = reveal(response, terms.names)
-    if plain_response:
-        y = data[title]
-    else:
-        with explained("The response", terms.names):
-            matrix = _matrix([*Formula(f"0 + I({response})")], values)
-        if matrix.shape[1] != 1:
-            raise ValueError(f"The response {title!r} must give one column of numbers.")
-        y = spread(matrix, {title: response})[title]
-    if not computed:
-        return y, data.iloc[:, :0]
-    _check_size(computed, values, terms, max_cells)
-    matrix = _learn(terms, computed, wanted, values)
-    terms.unrepeatable = _unrepeatable(terms, data, rows, matrix)
-    return y, spread(matrix, {name: str(term) for name, (term, _) in terms.made.items()})
-
-
-def _usable_values(
-    data: pd.DataFrame, terms: Terms, read: list[int], weights: Any, missing: str
-) -> tuple[pd.DataFrame, Positions, Gaps]:
-    """Read columns on the complete rows that have weight: only those may set a knot or a mean."""
+def _levels(data: pd.DataFrame, roles: Roles) -> dict[int, tuple[str, ...] | None]:
+    """For each column that formulaic reads, its levels, or None if it holds numbers."""
     inputs = as_inputs(data)
-    for j in read:
-        name, terms.levels[j] = terms.names[j], None
+    levels = {}
+    for j in mentioned(" ".join(roles.expressions)):
+        name = inputs.names[j]
         kind = None if inputs.numeric[j] else interpret(data[name], name, inputs.row, wanted=True)
         if isinstance(kind, str):
             why = "holds dates. Turn it into a number first" if kind == DATE else "is empty"
             raise ValueError(f"The formula cannot use {name!r}, which {why}.")
-        if isinstance(kind, Factor):
-            terms.levels[j] = kind.levels
-    values, gaps = terms.read(data, read)
-    weighs = np.ones(len(data), dtype=bool)
-    if np.shape(weights) == weighs.shape:
-        weighs = as_numbers(pd.Series(weights), "weights", inputs.row) != 0
-        weighs |= not weighs.any()  # which the fit will refuse in its own words
-    gaps = {name: rows[weighs[rows]] for name, rows in gaps.items() if weighs[rows].any()}
-    rows = complete_rows(gaps, inputs, missing, "")[0]
-    rows = rows[weighs[rows]]
-    values = values.iloc[rows].reset_index(drop=True)
-    for j in read:
-        if terms.levels[j] is not None:
-            values[stand_in(j)] = column = values[stand_in(j)].cat.remove_unused_categories()
-            terms.levels[j] = tuple(column.cat.categories)
-    return values, rows, gaps
+        levels[j] = kind.levels if isinstance(kind, Factor) else None
+    return levels
+
+
+def _training_values(
+    data: pd.DataFrame, terms: Terms, weights: Any, missing: str
+) -> tuple[pd.DataFrame, Rows]:
+    """Read columns on the complete rows that have weight: only those may set a knot or a mean."""
+    inputs = as_inputs(data.iloc[:, :0])
+    values, gaps = terms.read(data, list(terms.levels))
+    usable = None  # the fit refuses other weights in its own words
+    if np.shape(weights) == (len(data),):
+        numbers = as_numbers(pd.Series(weights), "weights", inputs.row)
+        usable = numbers if numbers.any() else None
+    rows = choose_rows(inputs, gaps, missing, usable)
+    values = values.iloc[rows.used].reset_index(drop=True)
+    for name in values.select_dtypes("category"):
+        values[name] = values[name].cat.remove_unused_categories()
+    return values, rows
+
+
+def _levels_taken(terms: Terms, values: pd.DataFrame) -> dict[int, tuple[str, ...] | None]:
+    return {
+        j: None if levels is None else tuple(values[stand_in(j)].cat.categories)
+        for j, levels in terms.levels.items()
+    }
+
+
+def _response(
+    data: pd.DataFrame, terms: Terms, response: str, values: pd.DataFrame, rows: Rows
+) -> pd.Series:
+    title = reveal(response, terms.names)
+    if STAND_IN.fullmatch(response):
+        return data[title]
+    with explained("The response", terms.names):
+        matrix = model_matrix([*Formula(f"0 + I({response})")], values)
+    if matrix.shape[1] != 1:
+        raise ValueError(f"The response {title!r} must give one column of numbers.")
+    return _in_all_rows(matrix, {title: response}, data, rows)[title]
+
+
+def _in_all_rows(
+    matrix: Floats, sources: dict[str, str], data: pd.DataFrame, rows: Rows
+) -> pd.DataFrame:
+    """Give every row a value, missing where a column behind it is. The fit drops those."""
+    full = np.zeros((len(data), len(sources)))
+    full[rows.used] = matrix
+    for k, source in enumerate(sources.values() if rows.gaps else ()):
+        for j in mentioned(source):
+            full[rows.gaps.get(data.columns[j], []), k] = np.nan
+    return pd.DataFrame(full, data.index, list(sources), copy=False)
 
 
 def _check_size(
@@ -230,9 +285,10 @@ def _check_size(
 
     def width(factor: str) -> int:
         read = mentioned(factor)
-        categorical = factor.startswith("C(") or PLAIN.fullmatch(factor) and terms.levels[read[0]]
-        simple = categorical and len(read) == 1 and factor.count("(") <= 1
-        return values[stand_in(read[0])].nunique() if simple else 1
+        if len(read) != 1 or factor.count("(") > 1:
+            return 1
+        has_levels = PLAIN.fullmatch(factor) and terms.levels[read[0]]
+        return values[stand_in(read[0])].nunique() if has_levels or factor.startswith("C(") else 1
 
     widths = {factor: width(factor) for factor in {str(f) for t in computed for f in t.factors}}
     size = sum(math.prod(widths[str(factor)] for factor in term.factors) for term in computed)
@@ -240,21 +296,24 @@ def _check_size(
     check_size(size * len(values), max_cells, what, "Absorb large factors, after a |. ")
 
 
-def _learn(terms: Terms, computed: list[Term], wanted: list[Term], values: pd.DataFrame) -> Floats:
+def _learn(terms: Terms, roles: Roles, values: pd.DataFrame) -> tuple[Terms, Floats]:
+    """Compute the terms. Return `terms` with the `spec` that did it, and the columns `made`."""
+    computed = roles.computed
     # Main effects decide whether an interaction leaves out a factor's first level.
     factors = {str(factor) for term in computed for factor in term.factors}
-    mains = [term for term in wanted if PLAIN.fullmatch(str(term)) and str(term) in factors]
+    mains = [term for term in roles.terms if PLAIN.fullmatch(str(term)) and str(term) in factors]
     everything = sorted([*Formula("1"), *mains, *computed], key=lambda term: term.degree)
     with explained("The formula", terms.names):
-        matrix = _matrix(everything, values)
+        matrix = model_matrix(everything, values)
         numbers = np.asarray(matrix, dtype=float)
-    terms.spec = spec = matrix.model_spec
-    places = {}
+    spec = matrix.model_spec
+    made, places = {}, {}
     for term in computed:
         for k, place in enumerate(spec.term_indices[term]):
             name = terms.title(spec.column_names[place])
-            terms.made[name], places[name] = (term, k), place
-    return numbers[:, list(places.values())]
+            made[name] = (term, k)
+            places[name] = place
+    return replace(terms, spec=spec, made=made), numbers[:, list(places.values())]
 
 
 def _unrepeatable(terms: Terms, data: pd.DataFrame, rows: Positions, matrix: Floats) -> list[str]:
@@ -269,6 +328,46 @@ def _unrepeatable(terms: Terms, data: pd.DataFrame, rows: Positions, matrix: Flo
     return [name for name, fine in zip(terms.made, same, strict=True) if not fine]
 
 
-def _matrix(terms: list[Term], values: pd.DataFrame) -> Any:
-    spec = ModelSpec(Formula(terms, _ordering="none"), na_action="ignore", output="numpy")
-    return spec.get_model_matrix(values, context=FUNCTIONS)
+def _plain_columns(roles: Roles, names: list[str]) -> dict[str, str]:
+    """Map the name of each term that is a column, or a column declared a factor, to that column."""
+    texts = filter(PLAIN.fullmatch, map(str, roles.terms))
+    return {reveal(text, names): names[mentioned(text)[0]] for text in texts}
+
+
+def _as_given(data: pd.DataFrame, plain: dict[str, str]) -> list[pd.DataFrame]:
+    """Return the `plain` columns that stay as they are, and those that are declared factors."""
+    declared = {name: data[own].astype("category") for name, own in plain.items() if name != own}
+    unchanged = [name for name in plain if name not in declared]
+    return [data[unchanged], pd.DataFrame(declared, data.index)]
+
+
+def _columns_by_term(roles: Roles, terms: Terms) -> dict[Term, list[str]]:
+    """Name the predictors that each term gives."""
+    columns = {
+        term: [reveal(str(term), terms.names)] if PLAIN.fullmatch(str(term)) else []
+        for term in roles.terms
+    }
+    for name, (term, _) in terms.made.items():
+        columns[term].append(name)
+    return columns
+
+
+def _families(columns: dict[Term, list[str]], names: list[str]) -> dict[str, list[str]]:
+    """Gather predictors under their term, and under its column if it reads just one."""
+    families: dict[str, list[str]] = {}
+    for term, own in columns.items():
+        titles = [reveal(str(term), names)]
+        if len(read := mentioned(str(term))) == 1:
+            titles.append(names[read[0]])
+        for title in dict.fromkeys(titles):
+            families.setdefault(title, []).extend(own)
+    return families
+
+
+def _computed(data: pd.DataFrame, roles: Roles, terms: Terms) -> Computed:
+    """Name what was computed, and take the columns that it read other than as levels."""
+    names = set(terms.made)
+    if not STAND_IN.fullmatch(roles.response):
+        names.add(reveal(roles.response, terms.names))
+    numeric = [text for text in roles.expressions if not text.startswith("C(")]
+    return Computed(frozenset(names), data.iloc[:, mentioned(" ".join(numeric))])

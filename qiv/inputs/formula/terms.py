@@ -1,58 +1,31 @@
 """The terms of a formula as columns, for the training rows and then alike for new ones."""
 
 import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.materializers.base import EncodedTermStructure
-from formulaic.materializers.types import EvaluatedFactor, FactorValues, ScopedFactor, ScopedTerm
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import basis_spline, stateful_transform
+from formulaic import ModelSpec
 
 from qiv.core.fixed_effects import intersect
-from qiv.core.linalg import Floats, Positions
-from qiv.inputs.columns import as_numbers
+from qiv.core.linalg import Floats
+from qiv.inputs.columns import RowNamer, as_numbers, unseen_level
+from qiv.inputs.formula.spec import FUNCTIONS, explained, read_recipe, write_recipe
 from qiv.inputs.formula.text import mentioned, reveal, stand_in
-from qiv.inputs.frames import as_inputs, describe_gaps
+from qiv.inputs.frames import as_inputs
 from qiv.inputs.labels import Labels
 from qiv.inputs.names import Names, listing
-
-
-@stateful_transform
-def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    """formulaic's B-splines, continued past the training data's range as R's are."""
-    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
-
-
-FUNCTIONS = {"bs": _spline, "sqrt": np.sqrt, "log1p": np.log1p}
-
-
-@contextmanager
-def explained(option: str, names: list[str]) -> Iterator[None]:
-    """Give formulaic's errors the columns' own names."""
-    try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            yield
-    except (FormulaicError, DataMismatchWarning, SyntaxError, TypeError, ValueError) as error:
-        reason = reveal(str(error).split("\n")[0], names)
-        raise ValueError(f"{option} could not be evaluated. {reason}") from error
+from qiv.inputs.rows import Gaps, refuse_gaps
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas frame whose column labels are text."""
-    inputs = as_inputs(data) if not isinstance(data, dict) else as_inputs(pd.DataFrame(data))
+    inputs = as_inputs(pd.DataFrame(data) if isinstance(data, dict) else data)
     if inputs.labels is None:
         raise ValueError("A formula needs data with named columns: a pandas or Polars DataFrame.")
     frame = inputs.data if isinstance(inputs.data, pd.DataFrame) else inputs.data.to_pandas()
-    return frame.set_axis(inputs.names(), axis=1)
+    return frame.set_axis(inputs.names, axis=1)
 
 
 def combined_labels(data: pd.DataFrame, parts: tuple[str, ...]) -> pd.Series:
@@ -146,36 +119,19 @@ class Terms:
         assert self.spec is not None
         spec = self.spec.subset(list(dict.fromkeys(self.made[name][0] for name in made)))
         values, gaps = self.read(data, mentioned(" ".join(map(str, spec.terms))))
-        if gaps:
-            where = describe_gaps(gaps, as_inputs(data))
-            raise ValueError(f"{where} Fill them, or leave those rows out.")
+        refuse_gaps(gaps, as_inputs(data.iloc[:, :0]))
         with explained("The formula", self.names):
             matrix = spec.get_model_matrix(values, context=FUNCTIONS)
         places = [spec.term_indices[term][k] for term, k in map(self.made.__getitem__, made)]
         return np.asarray(matrix, dtype=float)[:, places]
 
-    def read(
-        self, data: pd.DataFrame, positions: list[int]
-    ) -> tuple[pd.DataFrame, dict[str, Positions]]:
+    def read(self, data: pd.DataFrame, positions: list[int]) -> tuple[pd.DataFrame, Gaps]:
         """Return these columns under their stand-ins, with their training types, and the gaps."""
-        row, columns, gaps = as_inputs(data.iloc[:, :0]).row, {}, {}
+        row = as_inputs(data.iloc[:, :0]).row
+        columns, gaps = {}, {}
         for j in positions:
             name = self.names[j]
-            column = data[self._find(data, name)]
-            if (levels := self.levels[j]) is None:
-                values = (
-                    column.to_numpy() if column.dtype == bool else as_numbers(column, name, row)
-                )
-            else:
-                given = Labels.read(column)
-                codes = Labels(name, given.codes, levels).match(given)
-                if len(unseen := np.flatnonzero((codes < 0) & (given.codes >= 0))):
-                    raise ValueError(
-                        f"Column {name!r} has the level {given.levels[given.codes[unseen[0]]]!r} "
-                        f"in {row(unseen[0])}, which was not seen in the fit. The known levels "
-                        f"are {listing(levels)}. Recode that row, or leave it out."
-                    )
-                values = pd.Categorical.from_codes(codes, levels)
+            values = _typed(data[self._find(data, name)], name, self.levels[j], row)
             if len(missing := np.flatnonzero(pd.isna(values))):
                 gaps[name] = missing
             columns[stand_in(j)] = values
@@ -192,50 +148,12 @@ class Terms:
         return data.columns[Names(data.columns.tolist()).find(name, "The new data")]
 
 
-def write_recipe(spec: ModelSpec) -> dict[str, Any]:
-    """Return the terms, how each is coded, and what was learnt from the training rows."""
-    return {
-        "terms": [_write_term(coded) for coded in spec.structure or ()],
-        "transforms": dict(spec.transform_state),
-        "encoders": {
-            text: (kind.value, {key: state[key] for key in state if key != "contrasts"})
-            for text, (kind, state) in spec.encoder_state.items()
-        },
-    }
-
-
-def read_recipe(recipe: dict[str, Any]) -> ModelSpec:
-    """Undo `write_recipe`. The contrasts are evaluated anew from each factor's text."""
-    structure = [_read_term(term) for term in recipe["terms"]]
-    return ModelSpec(
-        Formula([coded.term for coded in structure], _ordering="none"),
-        na_action="ignore",
-        output="numpy",
-        structure=structure,
-        transform_state=recipe["transforms"],
-        encoder_state={
-            text: (Factor.Kind(kind), state) for text, (kind, state) in recipe["encoders"].items()
-        },
-    )
-
-
-def _write_term(coded: EncodedTermStructure) -> dict[str, Any]:
-    """A term is a sum of products, in which a `reduced` factor leaves out one level."""
-    return {
-        "factors": {factor.expr: factor.eval_method.value for factor in coded.term.factors},
-        "products": [
-            (product.scale, {each.factor.expr: each.reduced for each in product.factors})
-            for product in coded.scoped_terms
-        ],
-        "columns": list(coded.columns),
-    }
-
-
-def _read_term(term: dict[str, Any]) -> EncodedTermStructure:
-    factors = {text: Factor(text, eval_method=how) for text, how in term["factors"].items()}
-    blank = {text: EvaluatedFactor(each, FactorValues(None)) for text, each in factors.items()}
-    products = [
-        ScopedTerm([ScopedFactor(blank[text], reduced) for text, reduced in parts.items()], scale)
-        for scale, parts in term["products"]
-    ]
-    return EncodedTermStructure(Term(factors.values()), products, term["columns"])
+def _typed(column: pd.Series, name: str, levels: tuple[str, ...] | None, row: RowNamer) -> Any:
+    """Read a column as a factor with these `levels`, or without any as numbers or booleans."""
+    if levels is None:
+        return column.to_numpy() if column.dtype == bool else as_numbers(column, name, row)
+    given = Labels.read(column)
+    codes = Labels(name, given.codes, levels).match(given)
+    if len(new := np.flatnonzero((codes < 0) & (given.codes >= 0))):
+        raise unseen_level(name, given.levels[given.codes[new[0]]], row(new[0]), levels)
+    return pd.Categorical.from_codes(codes, levels)
