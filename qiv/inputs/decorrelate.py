@@ -1,21 +1,16 @@
-"""Clustered rows under a random cluster effect: the form in which their noise is uncorrelated."""
+"""Rows that are not independent: quasi-demeaning of clusters, and the sign of unnamed ones.
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+Under a random cluster effect, shrinking each cluster's mean leaves noise that is uncorrelated.
+Least squares on those quasi-demeaned rows is the random-effects estimator.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from qiv.core.fixed_effects import nests
-from qiv.core.linalg import (
-    SPANNED,
-    Floats,
-    Positions,
-    residualise,
-    row_blocks,
-    sum_by_cluster,
-    triangle,
-)
+from qiv.core.linalg import SPANNED, Floats, residualise, row_blocks, triangle
 from qiv.core.mixed_model import RATIOS, precisions, restricted_deviance, weighted_grams
 from qiv.core.sample import Sample, prepare, rescale
 from qiv.core.search import Rule, forward_search
@@ -31,147 +26,128 @@ NARROW = 300
 PROBED_COLUMNS, REPEATED_SHARE = 40, 0.1
 
 
-@dataclass(frozen=True, eq=False)
-class Strata:
-    """A clustered sample, split into cluster means and deviations from them.
-
-    `mass` is each cluster's share of the weight, `unit` holds the clusters' indicators of norm 1,
-    and `X` (clusters, m) and `y` are the sample's coordinates along them.
-    """
-
-    sample: Sample
-    groups: Positions
-    mass: Floats
-    unit: Floats
-    X: Floats
-    y: Floats
-
-    @classmethod
-    def of(cls, sample: Sample) -> "Strata | None":
-        """Split the sample, unless it has no clusters or they have nothing between them."""
-        groups = sample.groups
-        if groups is None or not sample.has_cluster_means:
-            return None
-        mass = sum_by_cluster(sample.constant**2, groups)
-        unit = sample.constant / np.sqrt(mass)[groups]
-        X, y = (sum_by_cluster(values, groups, unit) for values in (sample.X, sample.y))
-        X[:, np.einsum("ij,ij->j", X, X) < SPANNED * len(groups)] = 0
-        return cls(sample, groups, mass, unit, X, y)
-
-    @cached_property
-    def shares(self) -> Floats:
-        """The share of each column's variance that lies between clusters."""
-        return np.einsum("ij,ij->j", self.X, self.X) / len(self.groups)
-
-    @cached_property
-    def varies_within(self) -> bool:
-        """False if the predictors, or the response, are constant within every cluster."""
-        y, live = self.sample.y, self.sample.X.any(axis=0)
-        return bool(
-            self.y @ self.y < (1 - SPANNED) * (y @ y) and self.shares[live].min() < 1 - SPANNED
-        )
-
-    @cached_property
-    def means(self) -> Floats:
-        """`X` and `y` side by side."""
-        return np.column_stack([self.X, self.y])
-
-    @cached_property
-    def sizes(self) -> Floats:
-        """The rows in each cluster: the eigenvalues of the cluster effect's kernel."""
-        return np.bincount(self.groups).astype(float)
-
-    def whitened(self) -> Sample:
-        """The quasi-demeaned rows, on which least squares is the random-effects estimator.
-
-        REML for the variance ratio takes turns with a forward search for the signals. Left in y, a
-        signal that is constant within clusters would pass for a cluster effect.
-        """
-        if not self.varies_within:
-            return self._means()
-        signals: list[int] = []
-        within = self._within()
-        while True:
-            ratio = self._ratio(within, signals)
-            if not (further := self._further_signals(within, signals, ratio)):
-                del within  # it may be as large as X
-                return self._shrunk(ratio)
-            signals += further
-
-    def _means(self) -> Sample:
-        """Spread each cluster's mean over its rows so that it counts once, if only means inform."""
-        sample, groups = self.sample, self.groups
-        first = np.unique(groups, return_index=True)[1]
-        coarser = tuple(codes[first] for codes in sample.factors if nests(groups, codes))
-        root, weights = np.sqrt(self.mass * len(groups)), self.mass / self.sizes
-        means = prepare(self.X / root[:, None], self.y / root, weights, factors=coarser)
-        spread = self.unit * np.sqrt(len(groups) / len(self.mass))
-        return replace(
-            sample,
-            X=means.X[groups] * spread[:, None],
-            y=means.y[groups] * spread,
-            scale=sample.scale * means.scale,
-            constant=means.constant[groups] * self.unit,
-            absorbed=len(groups) - 1 - means.dof,
-        )
-
-    def _within(self) -> Floats:
-        """Rows with the cross-products of (X, y) less its cluster means: few, if X is narrow."""
-        X, y = self.sample.X, self.sample.y
-        blocks = (
-            np.column_stack([X[rows], y[rows]])
-            - self.means[self.groups[rows]] * self.unit[rows, None]
-            for rows in row_blocks(*X.shape)
-        )
-        return triangle(blocks) if X.shape[1] <= NARROW else np.vstack(list(blocks))
-
-    def _between(self, ratio: float) -> tuple[Floats, Floats]:
-        """Shrink the `means` to whiten the noise. Return them less the intercept, and that."""
-        factors = np.sqrt(precisions(ratio, self.sizes))
-        intercept = np.sqrt(self.mass) * factors
-        intercept /= np.linalg.norm(intercept)
-        return residualise(self.means * factors[:, None], intercept[:, None]), intercept
-
-    def _shrunk(self, ratio: float) -> Sample:
-        """The sample with its cluster means replaced by the shrunk ones."""
-        sample, groups = self.sample, self.groups
-        between, intercept = self._between(ratio)
-        change, X = between - self.means, sample.X.copy()
-        for rows in row_blocks(*X.shape):
-            X[rows] += change[groups[rows], :-1] * self.unit[rows, None]
-        y = sample.y + change[groups, -1] * self.unit
-        constant = intercept[groups] * self.unit
-        return replace(sample, X=X, y=y, scale=sample.scale * rescale(X), constant=constant)
-
-    def _ratio(self, within: Floats, signals: list[int]) -> float:
-        """The REML estimate of the variance ratio, given the intercept and the `signals`."""
-        columns, diagonals = [*signals, -1], precisions(CLUSTER_RATIOS, self.sizes)
-        means = np.column_stack([np.sqrt(self.mass), self.means[:, columns]])
-        grams = weighted_grams(means, diagonals)
-        grams[:, 1:, 1:] += within[:, columns].T @ within[:, columns]
-        log_determinants = -np.log(diagonals).sum(axis=1)
-        deviances = restricted_deviance(grams, log_determinants, self.sample.dof - len(signals))
-        return CLUSTER_RATIOS[deviances.round(6).argmin()]
-
-    def _further_signals(self, within: Floats, signals: list[int], ratio: float) -> list[int]:
-        """Columns whose z statistic, given the `signals`, passes √(2 log m) at this ratio."""
-        X, y = np.hsplit(np.vstack([within, self._between(ratio)[0]]), [-1])
-        level = special.erfc(np.sqrt(np.log(max(X.shape[1], 2))))
-        held = np.linalg.qr(X[:, signals])[0]
-        dof, inflation = self.sample.dof - len(signals), self.sample.design_effect
-        room = min(MOST_SIGNALS, int(SIGNAL_SHARE * self.sample.dof)) - len(signals)
-        path = forward_search(X, y, held, Rule(level, dof, room, exact=True, inflation=inflation))
-        between = self.shares > 0.5
-        spare = int(np.ceil(SIGNAL_SHARE * len(self.sizes))) - np.count_nonzero(between[signals])
-        # Signals within clusters go first. Until they are out, the ratio is too low, and cluster
-        # effects would pass for signals between clusters.
-        return [j for j in path.members if not between[j]] or path.members[:spare]
-
-
 def decorrelate(sample: Sample) -> Sample:
     """Transform clustered rows so that their noise is uncorrelated. Other rows stay as they are."""
-    strata = Strata.of(sample)
-    return sample if strata is None else strata.whitened()
+    if not sample.has_cluster_means:
+        return sample
+    between = _between(sample)
+    if not _varies_within(sample, between):
+        return _means_alone(sample, between)
+    return _quasi_demeaned(sample, between, _variance_ratio(sample, between))
+
+
+def _between(sample: Sample) -> Floats:
+    """The coordinates of X and, last, of y along the clusters' indicators: (clusters, m + 1)."""
+    X = sample.columns.products(sample.cluster_basis)
+    X[:, sample.between_shares < SPANNED] = 0
+    return np.column_stack([X, sample.cluster_basis.T @ sample.y])
+
+
+def _within(sample: Sample, between: Floats) -> Floats:
+    """Rows with the cross-products of (X, y) less its cluster means: few, if X is narrow."""
+    X, y = sample.X, sample.y
+    blocks = (
+        np.column_stack([X[rows], y[rows]]) - sample.cluster_basis[rows] @ between
+        for rows in row_blocks(*X.shape)
+    )
+    return triangle(blocks) if X.shape[1] <= NARROW else np.vstack(list(blocks))
+
+
+def _varies_within(sample: Sample, between: Floats) -> bool:
+    """False if the predictors, or the response, are constant within every cluster."""
+    y, y_between = sample.y, between[:, -1]
+    response_varies = y_between @ y_between < (1 - SPANNED) * (y @ y)
+    return bool(response_varies and sample.between_shares[sample.varying].min() < 1 - SPANNED)
+
+
+def _sizes(sample: Sample) -> Floats:
+    """The rows in each cluster: the eigenvalues of the cluster effect's kernel."""
+    assert sample.groups is not None
+    return np.bincount(sample.groups).astype(float)
+
+
+def _means_alone(sample: Sample, between: Floats) -> Sample:
+    """The between estimator's rows: each cluster's mean, spread out so that it counts once."""
+    groups, basis, masses = sample.groups, sample.cluster_basis, sample.cluster_masses
+    assert groups is not None
+    n, clusters = basis.shape
+    first = np.unique(groups, return_index=True)[1]
+    coarser = tuple(codes[first] for codes in sample.factors if nests(groups, codes))
+    values = between / np.sqrt(masses * n)[:, None]
+    means = prepare(values[:, :-1], values[:, -1], masses / _sizes(sample), factors=coarser)
+    spread = basis * np.sqrt(n / clusters)
+    return replace(
+        sample,
+        X=spread @ means.X,
+        y=spread @ means.y,
+        scale=sample.scale * means.scale,
+        constant=basis @ means.constant,
+        absorbed=n - 1 - means.dof,
+    )
+
+
+def _quasi_demeaned(sample: Sample, between: Floats, ratio: float) -> Sample:
+    """The sample with its cluster means replaced by the shrunk ones."""
+    basis = sample.cluster_basis
+    shrunk, intercept = _shrunk(sample, between, ratio)
+    change = shrunk - between
+    X = sample.X.copy()
+    for rows in row_blocks(*X.shape):
+        X[rows] += (basis[rows] @ change)[:, :-1]
+    y = sample.y + basis @ change[:, -1]
+    return replace(sample, X=X, y=y, scale=sample.scale * rescale(X), constant=basis @ intercept)
+
+
+def _shrunk(sample: Sample, between: Floats, ratio: float) -> tuple[Floats, Floats]:
+    """Shrink `between` to whiten the noise. Return it less the intercept, and the intercept."""
+    shrinkage = np.sqrt(precisions(ratio, _sizes(sample)))
+    intercept = np.sqrt(sample.cluster_masses) * shrinkage
+    intercept /= np.linalg.norm(intercept)
+    return residualise(between * shrinkage[:, None], intercept[:, None]), intercept
+
+
+def _variance_ratio(sample: Sample, between: Floats) -> float:
+    """Estimate the variance of the cluster effect over that of the noise.
+
+    REML takes turns with a forward search for the signals. Left in y, a signal that is constant
+    within clusters would pass for a cluster effect.
+    """
+    within = _within(sample, between)
+    signals: list[int] = []
+    while True:
+        ratio = _reml_ratio(sample, within, between, signals)
+        whitened = np.vstack([within, _shrunk(sample, between, ratio)[0]])
+        if not (further := _further_signals(sample, whitened, signals)):
+            return ratio
+        del whitened  # it may be as large as X
+        signals += further
+
+
+def _reml_ratio(sample: Sample, within: Floats, between: Floats, signals: list[int]) -> float:
+    """The REML estimate of the variance ratio, given the intercept and the `signals`."""
+    columns = [*signals, -1]
+    diagonals = precisions(CLUSTER_RATIOS, _sizes(sample))
+    intercept = np.sqrt(sample.cluster_masses)
+    grams = weighted_grams(np.column_stack([intercept, between[:, columns]]), diagonals)
+    grams[:, 1:, 1:] += within[:, columns].T @ within[:, columns]
+    log_determinants = -np.log(diagonals).sum(axis=1)
+    deviances = restricted_deviance(grams, log_determinants, sample.dof - len(signals))
+    return CLUSTER_RATIOS[deviances.round(6).argmin()]
+
+
+def _further_signals(sample: Sample, whitened: Floats, signals: list[int]) -> list[int]:
+    """Columns of `whitened` (X, y) whose z statistic, given the `signals`, passes √(2 log m)."""
+    X, y = np.hsplit(whitened, [-1])
+    level = special.erfc(np.sqrt(np.log(max(X.shape[1], 2))))
+    room = min(MOST_SIGNALS, int(SIGNAL_SHARE * sample.dof)) - len(signals)
+    rule = Rule(level, sample.dof - len(signals), room, exact=True, inflation=sample.design_effect)
+    found = forward_search(X, y, np.linalg.qr(X[:, signals])[0], rule).members
+    mostly_between = sample.between_shares > 0.5
+    allowed = int(np.ceil(SIGNAL_SHARE * len(sample.cluster_masses)))
+    spare = allowed - np.count_nonzero(mostly_between[signals])
+    # Signals within clusters go first. Until they are out, the ratio is too low, and cluster
+    # effects would pass for signals between clusters.
+    return [j for j in found if not mostly_between[j]] or found[:spare]
 
 
 def repeated_rows(X: Floats) -> int:
