@@ -25,8 +25,10 @@ def read_typed(stream: IO[bytes], kind: str, options: ReadOptions, table: Table)
         frame, labels = _read_readstat(stream, kind, options)
     elif kind == "Stata":
         frame, labels = _read_stata(stream, options)
+    elif kind == "Parquet":
+        frame = _from_arrow(_parquet(stream, options), options)
     else:
-        frame = _from_arrow((_parquet if kind == "Parquet" else _feather)(stream, options), options)
+        frame = _from_arrow(_feather(stream, options), options)
     if named := [name for name in frame.index.names if name and name not in frame.columns]:
         table.note("Left out {}, as the index of the rows.", *named)
     if frame.index.nlevels == 1 and (named or frame.index.dtype.kind not in "iu"):
@@ -37,7 +39,8 @@ def read_typed(stream: IO[bytes], kind: str, options: ReadOptions, table: Table)
         for name, stored in zip(names, frame.columns, strict=True)
         if labels.get(stored)
     }
-    frame.columns, frame.index = pd.Index(names), pd.RangeIndex(1, len(frame) + 1, name="row")
+    frame.columns = pd.Index(names)
+    frame.index = pd.RangeIndex(1, len(frame) + 1, name="row")
     frame.attrs = {}
     return frame
 
@@ -106,9 +109,12 @@ def _label_sets(stream: IO[bytes], count: int) -> list[str]:
     """Name each column's set of value labels, which pandas knows but does not tell."""
     head = stream.read(1024 + 400 * count)  # a column's description takes at most 321 bytes
     if tagged := re.search(rb"<value_label_names>(.*?)</value_label_names>", head, re.S):
-        names, width = tagged[1], len(tagged[1]) // count
+        names = tagged[1]
+        width = len(names) // count
     else:  # Stata 7 to 12: the header, then each column's type, name, sort key and format
-        names, width = head[111 + count * (1 + 33 + 2 + (49 if head[0] > 113 else 12)) :], 33
+        width = 33
+        format_width = 49 if head[0] > 113 else 12
+        names = head[111 + count * (1 + width + 2 + format_width) :]
     encoding = "utf-8" if width > 33 else "latin-1"
     fields = (names[j * width : (j + 1) * width] for j in range(count))
     return [name.partition(b"\0")[0].decode(encoding, "replace") for name in fields]

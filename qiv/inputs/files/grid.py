@@ -64,6 +64,19 @@ class Grid:
         return next((j for j, name in enumerate(self.names) if name), 0)
 
 
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The records of data: their numbers in the file, and their cells by kind.
+
+    `texts` holds the columns that have anything but plain numbers. In `numbers` they are filler.
+    """
+
+    lines: Positions
+    numbers: Floats
+    texts: dict[int, list[str]]
+    row_names: list[str]
+
+
 def read_grid(
     records: Records,
     separator: str,
@@ -78,7 +91,8 @@ def read_grid(
         what = f"The file has {rows:,} rows of {grid.width:,} cells"
         check_size(rows * grid.width, options.max_cells, what)
     if turned:
-        grid, table.dialect.transposed = _transposed(grid, options, table), True
+        grid = _transposed(grid, options, table)
+        table.dialect.transposed = True
     if k := count_captions([row[grid.first :] for _, row in grid.sample], options):
         for line, row in grid.sample[:k]:
             text = _first_text(row[grid.first :])
@@ -95,7 +109,8 @@ def _find_grid(
     head = _head(dropwhile(lambda record: record[0] < (options.header or 0), records()))
     if not head:
         raise ValueError("The file is empty." if not options.header else "There is no such header.")
-    k, turned = None, options.transpose
+    k = None  # the header's place in `head`
+    turned = options.transpose
     if options.known.names and not options.header:  # the earlier file's names show the layout
         across = [options.recognised(row) for _, row in head]
         down = options.recognised([_first_text(row) for _, row in head])
@@ -107,10 +122,12 @@ def _find_grid(
     if k:
         title = _first_text(head[0][1])
         table.note(f"Took {unit} {head[k][0]} as the header, below the title {title[:40]!r}.")
-    (start, header), sample = head[k], head[k + 1 :]
+    (start, header), *sample = head[k:]
     if not sample:
         raise ValueError("The file has a header but no rows of data.")
-    width = len(header) + _lacks_first_name(header, [row for _, row in sample])
+    width = len(header)
+    if _lacks_first_name(header, [row for _, row in sample]):
+        width += 1
     return Grid(records, unit, start, header, width, sample), turned
 
 
@@ -132,34 +149,22 @@ def _transposed(grid: Grid, options: ReadOptions, table: Table) -> Grid:
 
 
 def _read_rows(grid: Grid, separator: str, options: ReadOptions, table: Table) -> pd.DataFrame:
-    names, first = grid.names, grid.first
-    factors, numeric = options.types(names)
-    columns = zip_longest(*(row[: len(names)] for _, row in grid.sample), fillvalue="")
-    sample = (cells for j, cells in enumerate(columns) if j >= first and j not in factors)
-    shown = file_marks(islice(sample, HEAD_CELLS // max(len(grid.sample), 1) + 1))
-    marks = settle_marks(shown, separator, options)
-    lines, numbers, texts, row_names = _read_cells(grid, marks, factors, options, table)
-    if not shown and (shown := file_marks(texts[j] for j in texts.keys() - factors)):
-        guess, marks = marks, settle_marks(shown, separator, options)
-        if guess.readable and guess.decimal != marks.decimal:
-            lines, numbers, texts, _ = _read_cells(grid, marks, factors, options, table)
+    factors, numeric = options.types(grid.names)
+    cells, marks = _cells_and_marks(grid, separator, factors, options, table)
+    numbers = cells.numbers
 
     def place(row: int) -> str:
-        return f"{grid.unit} {lines[row]}"
+        return f"{grid.unit} {cells.lines[row]}"
 
-    blank = np.isnan(np.fmin.reduce(numbers))
-    labels = {j: names[j] or f"column {j + 1}" for j in range(first, len(names))}
-    labels = {j: label for j, label in labels.items() if names[j] or not blank[j]}
-    if unnamed := [label for j, label in labels.items() if not names[j]]:
-        table.note("Columns without a name are called {}.", *unnamed)
+    labels = _column_labels(grid, numbers, table)
     others = {}
-    for j, cells in texts.items():
+    for j, texts in cells.texts.items():
         if j not in labels:
             continue
-        cells = ["" if cell in options.na else cell for cell in cells]
-        parsed: Floats | list[str] = cells
+        texts = ["" if text in options.na else text for text in texts]
+        parsed: Floats | list[str] = texts
         if j not in factors:
-            parsed = parse_column(cells, labels[j], place, marks, j in numeric, table)
+            parsed = parse_column(texts, labels[j], place, marks, j in numeric, table)
         if isinstance(parsed, list):
             others[j] = _text_column(parsed, labels[j], options, table)
         else:
@@ -167,31 +172,68 @@ def _read_rows(grid: Grid, separator: str, options: ReadOptions, table: Table) -
     if options.codes:
         numbers[is_code(numbers, options.codes)] = np.nan
     frame = replace_columns(pd.DataFrame(numbers, copy=False), others)
-    frame = frame[list(labels)].set_axis(pd.Index(lines, name=grid.unit))
-    end = end_of_data(numbers, [*texts.values(), *filter(None, [row_names])])
+    frame = frame[list(labels)].set_axis(pd.Index(cells.lines, name=grid.unit))
+
+    end = end_of_data(numbers, [*cells.texts.values(), *filter(None, [cells.row_names])])
     if end < len(frame):
         table.note(f"Left out the totals or means below the table, from {place(end)}.")
-    if any(row_names):
-        table.row_names = [as_text(name) for name in row_names[:end]]
+    if any(cells.row_names):
+        table.row_names = [as_text(name) for name in cells.row_names[:end]]
         if not table.dialect.transposed:
             table.note("Left out the unnamed first column, as the index of the rows.")
-    dialect, earlier = table.dialect, options.like.dialect
-    dialect.separator, dialect.stated = separator, marks.stated
-    dialect.decimal = marks.decimal if marks.readable and len(marks.shown) < 2 else None
-    if separator and marks.shown and earlier.decimal not in (None, *marks.shown):
-        table.note(f"The decimal mark is {marks.decimal!r}, unlike that of the first file.")
+    _record_dialect(separator, marks, options, table)
     return frame.iloc[:end].set_axis(list(labels.values()), axis=1)
+
+
+def _cells_and_marks(
+    grid: Grid, separator: str, factors: set[int], options: ReadOptions, table: Table
+) -> tuple[Cells, Marks]:
+    """Read by the decimal mark of the first records, and again if only later ones show another."""
+    columns = zip_longest(*(row[: len(grid.names)] for _, row in grid.sample), fillvalue="")
+    sample = (texts for j, texts in enumerate(columns) if j >= grid.first and j not in factors)
+    shown = file_marks(islice(sample, HEAD_CELLS // max(len(grid.sample), 1) + 1))
+    guess = settle_marks(shown, separator, options)
+    cells = _read_cells(grid, guess, factors, options, table)
+    if shown or not (later := file_marks(cells.texts[j] for j in cells.texts.keys() - factors)):
+        return cells, guess
+    marks = settle_marks(later, separator, options)
+    if guess.readable and guess.decimal != marks.decimal:
+        cells = _read_cells(grid, marks, factors, options, table)
+    return cells, marks
+
+
+def _column_labels(grid: Grid, numbers: Floats, table: Table) -> dict[int, str]:
+    """Name the columns by position, without those that have neither a name nor a value."""
+    names = grid.names
+    blank = np.isnan(np.fmin.reduce(numbers))
+    used = [j for j in range(grid.first, len(names)) if names[j] or not blank[j]]
+    labels = {j: names[j] or f"column {j + 1}" for j in used}
+    if unnamed := [labels[j] for j in used if not names[j]]:
+        table.note("Columns without a name are called {}.", *unnamed)
+    return labels
+
+
+def _record_dialect(separator: str, marks: Marks, options: ReadOptions, table: Table) -> None:
+    dialect = table.dialect
+    dialect.separator = separator
+    dialect.stated = marks.stated
+    dialect.decimal = marks.decimal if marks.readable and len(marks.shown) < 2 else None
+    if separator and marks.shown and options.like.dialect.decimal not in (None, *marks.shown):
+        table.note(f"The decimal mark is {marks.decimal!r}, unlike that of the first file.")
 
 
 def _read_cells(
     grid: Grid, marks: Marks, factors: set[int], options: ReadOptions, table: Table
-) -> tuple[Positions, Floats, dict[int, list[str]], list[str]]:
-    """Return the records' numbers, the plain numbers, the other columns and the rows' names."""
+) -> Cells:
     mark = marks.decimal if marks.readable else ""
     # Python's float() would take 1_000 for a thousand, and a point for the decimal mark.
     foreign = set({".": "_", ",": "_."}.get(mark, "_.,"))
-    lines, numbers, textual, row_names = array("q"), array("d"), set(factors), []
-    limit, na = cell_limit(options.max_cells), set(options.na)
+    lines = array("q")
+    numbers = array("d")
+    row_names = []
+    textual = set(factors)
+    limit = cell_limit(options.max_cells)
+    na = set(options.na)
     first, width = grid.first, grid.width
 
     def number(j: int, cell: str) -> float:
@@ -229,7 +271,8 @@ def _read_cells(
     for _, row in _body(grid, table) if texts else ():
         for j, cells in texts.items():
             cells.append(sys.intern(row[j].strip()))  # a level is then held once
-    return np.array(lines), np.frombuffer(numbers).reshape(len(lines), width), texts, row_names
+    matrix = np.frombuffer(numbers).reshape(len(lines), width)
+    return Cells(np.array(lines), matrix, texts, row_names)
 
 
 def _first_text(row: list[str]) -> str:
@@ -237,7 +280,9 @@ def _first_text(row: list[str]) -> str:
 
 
 def _head(records: Iterator[Record]) -> list[Record]:
-    head, cells = [], 0
+    """Take the first records: fewer, if they are very long."""
+    head = []
+    cells = 0
     for record in islice(records, HEAD_LINES):
         head.append(record)
         cells += len(record[1])
@@ -294,9 +339,9 @@ def _body(grid: Grid, table: Table) -> Iterator[Record]:
 
 def _text_column(cells: list[str], name: str, options: ReadOptions, table: Table) -> pd.Series:
     literal = options.literal
-    absent = ({""} if literal else MISSING) | set(
-        filter(options.is_na, set(cells) if options.na else ())
-    )
+    absent = {""} if literal else set(MISSING)
+    if options.na:
+        absent.update(filter(options.is_na, set(cells)))
     spelt = {cell: None if cell in absent else as_text(cell) for cell in set(cells)}
     column = pd.Series([spelt[cell] for cell in cells], dtype="string")
     if not literal and "NA" in spelt and may_hide_a_level(spelt.keys() - MISSING):

@@ -1,4 +1,4 @@
-"""Where the table starts, and what its columns are called."""
+"""Where the table starts and ends, and what its columns are called."""
 
 import re
 from collections import Counter
@@ -13,7 +13,6 @@ from qiv.inputs.files.text import Record
 from qiv.inputs.names import listing
 
 MAX_CAPTIONS = 4  # rows of question text, units or the like under the header
-
 COMPARED = 60  # columns enough to tell a row of totals from a row of data
 MAX_STATISTICS = 8  # rows below a table
 ROUNDING = 0.02  # of a printed mean, as a share of its column's spread
@@ -24,6 +23,7 @@ STATISTIC = re.compile(
 
 
 def filled(row: list[str]) -> int:
+    """Count the cells that are not blank."""
     return sum(map(bool, map(str.strip, row)))
 
 
@@ -50,7 +50,8 @@ def find_header(head: list[Record], given: int | None, unit: str) -> int:
         if row[0].startswith("#") and len(row[0]) > 1 and len(row) != length:
             return True
         # Otherwise only a better header just below it makes a row a title.
-        fuller = filled(below) > filled(row) + (not row[0].strip())
+        names = filled(row) if row[0].strip() else filled(row) + 1  # row names need no header
+        fuller = filled(below) > names
         return not has_numbers(below) and (fuller or len(row) != length == len(below))
 
     k = next((k for k in range(len(rows) - 1) if not is_title(rows[k], rows[k + 1])), 0)
@@ -85,14 +86,17 @@ def count_captions(rows: list[list[str]], options: ReadOptions) -> int:
     # Among new rows, where each is owed a prediction, a lone stray cell is rather a fault.
     least = 2 if options.known.names and not options.like.dialect.captions else 1
     for k, row in enumerate(rows[:count]):
-        over_numbers = 0
+        over_numbers = 0.0
         for j, cell in enumerate(map(str.strip, row)):
             below = given(other[j] for other in rows[count:] if j < len(other))
             if given([cell]) and cell in below:
                 return k
             if below and all(has_numbers([value]) for value in below):
-                over_numbers += 2 * len(given([cell])) + (cell == "-")  # a dash is for no unit
-        if over_numbers < 2 * least:
+                if given([cell]):
+                    over_numbers += 1
+                elif cell == "-":  # it may stand for no unit, or for no value
+                    over_numbers += 0.5
+        if over_numbers < least:
             return k
     return count
 
@@ -124,7 +128,7 @@ def end_of_data(numbers: Floats, texts: list[list[str]]) -> int:
     for end in range(start, n):
         if any(_sums_up(row, numbers[:end], labelled=True) for row in numbers[end:]):
             return end
-    return n - _sums_up(numbers[-1], numbers[:-1], labelled=False)
+    return n - 1 if _sums_up(numbers[-1], numbers[:-1], labelled=False) else n
 
 
 def _sums_up(row: Floats, above: Floats, labelled: bool) -> bool:

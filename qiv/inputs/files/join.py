@@ -21,7 +21,8 @@ def transpose_stored(frame: pd.DataFrame, options: ReadOptions, table: Table) ->
         if text := frame.columns.difference(numbers.columns).tolist():
             table.note("Left out {}, as text that describes the variables.", *text)
         frame = numbers.astype(float)
-    table.row_names, table.dialect.transposed = frame.columns.tolist(), True
+    table.row_names = frame.columns.tolist()
+    table.dialect.transposed = True
     table.dialect.labels = {}
     index = pd.Index([repr(name) for name in table.row_names], name="column")
     return pd.DataFrame(frame.to_numpy().T, index, clean_names(names))
@@ -40,18 +41,17 @@ def take_id(table: Table, options: ReadOptions) -> bool:
 
 def join_tables(first: Table, second: Table, options: ReadOptions, strict: bool) -> None:
     """Add the columns of `second` to `first`. With `strict`, every row must find its match."""
-    named = [take_id(first, options), take_id(second, options)]
-    if options.id is not None and not any(named):
+    first_has_id = take_id(first, options)
+    second_has_id = take_id(second, options)
+    if options.id is not None and not (first_has_id or second_has_id):
         Names([*first.frame.columns, *second.frame.columns]).find(options.id, "id (--id)")
-    ours, theirs = (
-        _row_names(table, which, own)
-        for table, which, own in zip((first, second), ("first", "joined"), named, strict=True)
-    )
+    ours = _row_names(first, "first", first_has_id)
+    theirs = _row_names(second, "joined", second_has_id)
     if repeated := [name for name, count in Counter(theirs).items() if name and count > 1]:
         raise ValueError(
             f"The joined file has more than one row for {listing(repeated)}. Keep one of each."
         )
-    if all(named):
+    if first_has_id and second_has_id:
         second.frame = second.frame.drop(columns=_namesakes(second, options.id))
     if shared := [name for name in second.frame.columns if name in first.frame.columns]:
         raise ValueError(f"Both files have a column {listing(shared)}. Rename or remove one.")
@@ -93,10 +93,10 @@ def _row_names(table: Table, which: str, named: bool) -> list[str]:
         counting = ([str(k + start) for k in range(len(names))] for start in (0, 1))
         names = None if names in counting else names
     if not names:
+        advice = " If each row is a variable, pass --transpose." if which == "first" else ""
         raise ValueError(
             f"The rows of the {which} file have no names to be matched by. Name the column that "
             f"identifies them with id (--id); it has {listing(table.frame.columns.tolist())}."
-            + " If each row is a variable, pass --transpose."
-            * (which == "first")
+            f"{advice}"
         )
     return names

@@ -11,6 +11,8 @@ from qiv.core.linalg import Floats
 from qiv.inputs.files.cells import AMBIGUOUS, MISSING_NUMBER, NUMBER
 from qiv.inputs.files.state import ReadOptions, Table
 
+Undressed = dict[str, tuple[str, str]]  # cell -> its digits and its unit, as `undress` gives them
+
 OTHER_MARK = {".": ",", ",": "."}
 _SPACES = r"[ '\u2019\u00a0\u202f\u2009]"
 
@@ -46,7 +48,8 @@ def marks_shown(cells: Iterable[str]) -> Counter[str]:
         if "." in cell or "," in cell:
             digits = undress(cell.strip())[0]
             marks = [mark for mark, pattern in WRITTEN_WITH.items() if pattern.fullmatch(digits)]
-            shown.update(marks if len(marks) == 1 else [])
+            if len(marks) == 1:
+                shown.update(marks)
     return shown
 
 
@@ -96,12 +99,15 @@ def settle_marks(shown: set[str], separator: str, options: ReadOptions) -> Marks
         stated = stated or earlier.decimal
     if mark := stated or (min(shown) if len(shown) == 1 else None):
         grouped = earlier.grouped and earlier.decimal == mark
-        return Marks(mark, ".,", frozenset(mark), bool(stated), way_out, grouped)
+        return Marks(
+            mark, ".,", frozenset(mark), stated=bool(stated), way_out=way_out, grouped=grouped
+        )
     if earlier.decimal and earlier.separator == separator and not shown:
         readable = ".," if earlier.grouped else earlier.decimal
-        return Marks(earlier.decimal, readable, frozenset(), False, way_out)
+        return Marks(earlier.decimal, readable, way_out=way_out)
     points = separator == "," or (separator != ";" and not shown)
-    return Marks(".", "." * (points and earlier.decimal != ","), frozenset(shown), False, way_out)
+    readable = "." if points and earlier.decimal != "," else ""
+    return Marks(".", readable, frozenset(shown), way_out=way_out)
 
 
 def parse_column(
@@ -128,23 +134,14 @@ def parse_column(
         return cells
     own = marks_shown(cells)
     mark = max(".,", key=own.__getitem__) if own and not marks.stated else marks.decimal
-    unsure = {cell for cell, (digits, _) in numbers.items() if AMBIGUOUS.fullmatch(digits)}
-    if marks.stated or not own:
-        unsure = {cell for cell in unsure if set(marks.readable).isdisjoint(cell)}
-    elif (marks.grouped and mark == marks.decimal) or any(
-        OTHER_MARK[mark] in cell for cell in numbers.keys() - unsure
-    ):
-        unsure = set()
-    else:  # one 1,234 among 0.5 and 1.25 is as likely a slip as a thousand
-        unsure = {cell for cell in unsure if OTHER_MARK[mark] in cell}
-    if unsure:
+    if unsure := _doubtful(numbers, mark, marks, own_evidence=bool(own)):
         row = next(i for i, cell in enumerate(cells) if cell in unsure)
         raise ValueError(
             f"Column {name!r} has {cells[row]!r} in {place(row)}, where the mark may be a decimal "
             "mark or a thousands separator. Say which is the decimal mark, with "
             f"{marks.way_out} . or {marks.way_out} , (decimal= in Python)."
         )
-    alone = mark == "," and (marks.shown != {","} and not numeric)
+    alone = mark == "," and marks.shown != {","} and not numeric
     if alone and lists_choices(cells, ascending="." not in marks.shown):
         row = next(i for i, cell in enumerate(cells) if "," in cell)
         raise ValueError(
@@ -154,12 +151,7 @@ def parse_column(
         )
     units = Counter(numbers[cell][1] for cell in cells if cell in numbers)
     unit = max(sorted(units), key=units.__getitem__, default="")
-    values = {}
-    for cell, (digits, own_unit) in numbers.items():
-        if own_unit == unit and (WRITTEN_WITH[mark].fullmatch(digits) or digits[-1].isalpha()):
-            plain = re.sub(rf"{_SPACES}|{re.escape(OTHER_MARK[mark])}", "", digits)
-            if NUMBER.fullmatch(plain := plain.replace(",", ".")):
-                values[cell] = float(plain) / (100 if unit == "%" else 1)
+    values = _values(numbers, mark, unit)
     if len(values) == len(parts):
         if unit == "%":
             table.dialect.percentages.append(name)
@@ -182,4 +174,28 @@ def parse_column(
                 f"Column {name!r} has {cell!r} in {place(row)}, but numbers are expected in the "
                 f"form {like!r}. Write them all alike, and check decimal (--decimal)."
             )
-    return [repr(values[cell]) if cell in values else cell * (cell in parts) for cell in cells]
+    texts = {cell: repr(values[cell]) if cell in values else cell for cell in parts}
+    return [texts.get(cell, "") for cell in cells]
+
+
+def _doubtful(numbers: Undressed, mark: str, marks: Marks, own_evidence: bool) -> set[str]:
+    """Find the cells such as 1,234 that neither their column nor the file explains."""
+    ambiguous = {cell for cell, (digits, _) in numbers.items() if AMBIGUOUS.fullmatch(digits)}
+    if marks.stated or not own_evidence:
+        return {cell for cell in ambiguous if set(marks.readable).isdisjoint(cell)}
+    grouped_before = marks.grouped and mark == marks.decimal
+    if grouped_before or any(OTHER_MARK[mark] in cell for cell in numbers.keys() - ambiguous):
+        return set()
+    # One 1,234 among 0.5 and 1.25 is as likely a slip as a thousand.
+    return {cell for cell in ambiguous if OTHER_MARK[mark] in cell}
+
+
+def _values(numbers: Undressed, mark: str, unit: str) -> dict[str, float]:
+    """Read the cells that are written with this decimal `mark` and this `unit`."""
+    values = {}
+    for cell, (digits, own_unit) in numbers.items():
+        if own_unit == unit and (WRITTEN_WITH[mark].fullmatch(digits) or digits[-1].isalpha()):
+            plain = re.sub(rf"{_SPACES}|{re.escape(OTHER_MARK[mark])}", "", digits)
+            if NUMBER.fullmatch(plain := plain.replace(",", ".")):
+                values[cell] = float(plain) / (100 if unit == "%" else 1)
+    return values

@@ -198,7 +198,8 @@ def _read(stream: IO[bytes], kind: str, options: ReadOptions, table: Table) -> p
 
 def _check_percentages(table: Table, options: ReadOptions) -> None:
     """Refuse 5% in one file where the other has 5, which may be the same or 100 times as much."""
-    names, earlier = Names(table.frame.columns.tolist()), options.like
+    names = Names(table.frame.columns.tolist())
+    earlier = options.like
     for name in {*table.dialect.percentages, *earlier.dialect.percentages}:
         j, k = names.get(name), options.known.get(name)
         if j is None or k is None:

@@ -133,7 +133,8 @@ def limited_chunks(stream: IO[Any], max_cells: float | None) -> Iterator[bytes]:
         marks = max(count_byte(chunk, mark) for mark in (b"\t", b";", b"|"))
         if marks <= lines:
             marks = max(marks, count_byte(chunk, b",") or count_byte(chunk, b" "))
-        cells, size = cells + lines + marks, size + len(chunk)
+        cells += lines + marks
+        size += len(chunk)
         in_line = 0 if lines else in_line + marks
         if size > CHUNK:  # small files are measured exactly, once they are parsed
             what = f"The file has {in_line:,} columns or more, each worth {CELLS_PER_COLUMN} cells"
@@ -153,10 +154,9 @@ def find_format(stream: IO[bytes]) -> str:
         members = archive.namelist()
         if "xl/workbook.xml" in members:
             with archive.open("xl/workbook.xml") as part:
-                kind, refused = (
-                    "xlsx",
-                    [STRICT] * (b"/ooxml/spreadsheetml" in part.read(HEAD_BYTES)),
-                )
+                strict = b"/ooxml/spreadsheetml" in part.read(HEAD_BYTES)
+            kind = "xlsx"
+            refused = [STRICT] if strict else []
         else:
             refused = [
                 found
@@ -164,6 +164,7 @@ def find_format(stream: IO[bytes]) -> str:
                 if any(member.endswith(end) for member in members)
             ]
     if refused:
-        raise ValueError("This is {}, which qiv does not read. {}".format(*refused[0]))
+        what, remedy = refused[0]
+        raise ValueError(f"This is {what}, which qiv does not read. {remedy}")
     stream.seek(0)
     return kind

@@ -86,7 +86,7 @@ class ReadOptions:
     def is_na(self, value: Any) -> bool:
         """Say whether the user has named this cell or label as missing. False is not 0."""
         text = as_text(value)
-        return text in self.na or bool(self.codes) and self._number(text) in self.codes
+        return text in self.na or (bool(self.codes) and self._number(text) in self.codes)
 
     @cached_property
     def known(self) -> Names:
@@ -108,10 +108,10 @@ class ReadOptions:
         if both := sorted(text & numbers):
             raise ValueError(f"{names[both[0]]!r} cannot be both numeric and a factor or a label.")
         known = np.array(self.known.names, dtype=object)
-        counts = np.array([kind.kind in "fiub" for kind in self.like.frame.dtypes], dtype=bool)
+        was_numeric = np.array([kind.kind in "fiub" for kind in self.like.frame.dtypes], dtype=bool)
         # A namesake that differs only in letter case yields to the column of the very name.
         exact = np.array([name in index.exact for name in known], dtype=bool)
         for part in (exact, ~exact):
-            text |= find(known[part & ~counts]) - numbers
-            numbers |= find(known[part & counts]) - text
+            text |= find(known[part & ~was_numeric]) - numbers
+            numbers |= find(known[part & was_numeric]) - text
         return text, numbers

@@ -57,7 +57,9 @@ def find_encoding(stream: IO[bytes], options: ReadOptions, table: Table) -> str:
             "reads. Export the table as CSV or Parquet."
         )
     decoder = codecs.getincrementaldecoder("utf-8")()
-    valid, line, foreign = True, 1, list[bytes]()  # the first lines that are not ASCII
+    valid = True  # as UTF-8, up to `line`
+    line = 1
+    foreign: list[bytes] = []  # the first lines that are not ASCII
     for chunk in limited_chunks(stream, options.max_cells):
         if len(chunk) == CHUNK and not any(mark in chunk for mark in b",;\t| \n\r"):
             raise ValueError("A cell is over a megabyte long, which is past the size limit.")
@@ -69,10 +71,12 @@ def find_encoding(stream: IO[bytes], options: ReadOptions, table: Table) -> str:
             decoder.decode(chunk, final=len(chunk) < CHUNK)
             line += count_byte(chunk, b"\n")
         except UnicodeDecodeError as error:
-            valid, line = False, line + chunk.count(b"\n", 0, error.start)
+            valid = False
+            line += chunk.count(b"\n", 0, error.start)
     if encoding is not None or valid:
         return encoding or "utf-8"
-    if 4 * sum(text.decode(errors="ignore").encode() == text for text in foreign) > len(foreign):
+    utf8 = [text for text in foreign if text.decode(errors="ignore").encode() == text]
+    if len(utf8) > len(foreign) / 4:
         raise ValueError(
             f"The file mixes encodings: much of it is UTF-8, but line {line} is not. Mend that "
             "line, or name one encoding (--encoding)."
@@ -130,7 +134,8 @@ def find_separator(stream: IO[bytes], encoding: str, options: ReadOptions) -> st
         if len(separator) != 1 or separator in '"\r\n':
             raise ValueError(f"The separator must be one character, or 'tab', not {given!r}.")
         return separator
-    head, size = [], 0
+    head = []
+    size = 0
     with _lines(stream, encoding) as lines:
         for line in islice(filter(str.strip, lines), HEAD_LINES):
             head.append(line)
@@ -154,11 +159,10 @@ def find_separator(stream: IO[bytes], encoding: str, options: ReadOptions) -> st
         return max(map(options.recognised, [*rows[:8], [row[0] for row in rows if row]]))
 
     # A file with one column has no separator, but may have decimal commas.
-    earlier = options.like.dialect.separator
-    if options.known.names and recognised(
-        best := max([earlier or ",", *SEPARATORS], key=recognised)
-    ):
-        return best
+    if options.known.names:
+        best = max([options.like.dialect.separator or ",", *SEPARATORS], key=recognised)
+        if recognised(best):
+            return best
     best = max(SEPARATORS, key=agreement)
     if agreement(best):
         return best
@@ -191,13 +195,17 @@ def records(stream: IO[bytes], encoding: str, separator: str) -> Iterator[Record
 def count_records(stream: IO[bytes], encoding: str, separator: str) -> int:
     """Count the records that are not blank, many times faster than they can be read."""
     padding = b" \t" + separator.encode()
-    count, quoted, ended = 0, False, True
+    count = 0
+    quoted = False  # whether the last chunk ended within quotation marks
+    ended = True  # or at the end of a record
     with _lines(stream, encoding) as text:
         while chunk := text.read(CHUNK).encode():
             data = np.frombuffer(chunk.translate(None, padding), np.uint8)
             ends = np.r_[ended, data == ord("\n")]
             if quoted or b'"' in chunk:
                 inside = np.logical_xor.accumulate(np.r_[quoted, data == ord('"')])
-                ends, quoted = ends & ~inside, inside[-1]
-            count, ended = count + int(np.count_nonzero(ends[:-1] & ~ends[1:])), ends[-1]
+                ends &= ~inside
+                quoted = inside[-1]
+            count += int(np.count_nonzero(ends[:-1] & ~ends[1:]))
+            ended = ends[-1]
     return count

@@ -24,7 +24,8 @@ def replace_columns(frame: pd.DataFrame, new: dict[int, Any]) -> pd.DataFrame:
     if not new:
         return frame
     old = [j for j in range(frame.shape[1]) if j not in new]
-    parts = [frame.take(old, axis=1)] * bool(old) + [pd.DataFrame(new, index=frame.index)]
+    parts = [frame.take(old, axis=1)] if old else []
+    parts.append(pd.DataFrame(new, index=frame.index))
     whole = pd.concat(parts, axis=1).take(np.argsort([*old, *new]), axis=1)
     return whole.set_axis(frame.columns, axis=1)
 
@@ -61,7 +62,8 @@ def mask_stored(frame: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
 def settle_types(frame: pd.DataFrame, options: ReadOptions, table: Table) -> pd.DataFrame:
     """Apply value labels, and make factors of the columns that are to be text."""
     names = frame.columns.tolist()
-    index, (text, numeric) = Names(names), options.types(names)
+    index = Names(names)
+    text, numeric = options.types(names)
     response = index.get(options.response) if options.response else None
     labels = {
         j: own
@@ -82,11 +84,8 @@ def settle_types(frame: pd.DataFrame, options: ReadOptions, table: Table) -> pd.
         present = _in_order(set(codes) - gone)
         labelled = [code for code in present if own.get(code)]
         counted = j in numeric or (j == response and len(present) > 2)
-        if (
-            j in text
-            or column.dtype.kind not in "fiu"
-            or (0 < len(labelled) == len(present) and not counted)
-        ):
+        all_labelled = 0 < len(labelled) == len(present)
+        if j in text or column.dtype.kind not in "fiu" or (all_labelled and not counted):
             rank = {code: k for k, code in enumerate(present)}
             places = np.array([*(rank.get(code, -1) for code in codes), -1])[places]
             new[j] = pd.Categorical.from_codes(places, _level_names(present, own), bool(own))
@@ -141,14 +140,13 @@ def _as_codes(cells: list[str], labels: dict[str, str]) -> list[str]:
 def _level_names(codes: list[str], labels: dict[str, str]) -> list[str]:
     """Name each code by its label. Codes that share a label stay different levels."""
     uses = Counter([*labels.values(), *(code for code in codes if not labels.get(code))])
-    return [
-        code
-        if not (label := labels.get(code))
-        else label
-        if uses[label] < 2
-        else f"{label} ({code})"
-        for code in codes
-    ]
+
+    def name(code: str) -> str:
+        if not (label := labels.get(code)):
+            return code
+        return label if uses[label] < 2 else f"{label} ({code})"
+
+    return [name(code) for code in codes]
 
 
 def _odd_codes(codes: list[str], labels: dict[str, str], accepted: set[str]) -> dict[str, str]:

@@ -39,7 +39,8 @@ def read_xlsx(stream: IO[bytes], options: ReadOptions, table: Table) -> pd.DataF
         blanks: dict[int, list[int]] = {}
         width = 0
         for number, row in _sheet_records(sheet, options.decimal, blanks, table):
-            rows[number], width = JOINT.join(row), max(width, len(row))
+            rows[number] = JOINT.join(row)
+            width = max(width, len(row))
             cells = (len(rows) - 1) * width
             check_size(cells, options.max_cells, f"The sheet has {cells:,} cells or more")
         formulas = []
@@ -51,7 +52,8 @@ def read_xlsx(stream: IO[bytes], options: ReadOptions, table: Table) -> pd.DataF
         row = rows.get(cell.row, "").split(JOINT)
         row += [""] * (cell.column - len(row))
         row[cell.column - 1] = str(cell.value)
-        rows[cell.row], width = JOINT.join(row), max(width, len(row))
+        rows[cell.row] = JOINT.join(row)
+        width = max(width, len(row))
 
     def records() -> Iterator[Record]:
         for number in sorted(rows):
@@ -87,8 +89,9 @@ def _sheet_records(
         written = as_text(value)
         if not isinstance(value, float):
             return written
-        # A stored number is beyond doubt, so 1.234 is written as 1.2340.
-        return (written + "0" * bool(AMBIGUOUS.fullmatch(written))).replace(".", decimal or ".")
+        if AMBIGUOUS.fullmatch(written):  # a stored number is beyond doubt: 1.234 becomes 1.2340
+            written += "0"
+        return written.replace(".", decimal or ".")
 
     sheet.reset_dimensions()  # those that a file declares are often wrong
     for number, cells in enumerate(sheet.iter_rows(), start=1):

@@ -27,9 +27,13 @@ CONSTANTS = ("int", "float", "str", "bool", "Treatment", "Sum", "Helmert", "Diff
 
 def split(text: str, mark: str) -> list[str]:
     """Cut at each `mark` that is outside brackets and quotes."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in (match[0] for match in TOKEN.finditer(text)):
-        depth += (token in "([{") - (token in ")]}")
+        if token in "([{":
+            depth += 1
+        elif token in ")]}":
+            depth -= 1
         if token == mark and not depth:
             parts.append("")
         else:
@@ -64,8 +68,11 @@ def disguise(text: str, names: Names, option: str, others: Sequence[int] = ()) -
             return f"({' + '.join(map(stand_in, others)) or 1})"
         if (word := match["word"]) is None:
             return {"^": "**", "\n": " "}.get(match[0], match[0])  # a power, as in R
-        after, (root, dot, rest) = text[match.end() :].lstrip(), word.partition(".")
-        if re.match("=[^=]", after) or (after.startswith("(") and (not dot or root in MODULES)):
+        root, dot, rest = word.partition(".")
+        after = text[match.end() :].lstrip()
+        is_keyword_argument = re.match("=[^=]", after)
+        is_function = after.startswith("(") and (not dot or root in MODULES)
+        if is_keyword_argument or is_function:
             return word
         if word in names.exact:
             return stand_in(names.exact[word])
@@ -74,8 +81,8 @@ def disguise(text: str, names: Names, option: str, others: Sequence[int] = ()) -
         if dot and root in names.exact:
             return f"{stand_in(names.exact[root])}.{rest}"
         if names.get(word) is None and any(name.startswith(word) for name in names.names):
-            option_ = f"{option} (put a name with spaces or signs between backticks)"
-            return stand_in(names.find(word, option_))
+            advice = f"{option} (put a name with spaces or signs between backticks)"
+            return stand_in(names.find(word, advice))
         return stand_in(names.find(word, option))
 
     return TOKEN.sub(replace, text)
