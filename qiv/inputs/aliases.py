@@ -51,7 +51,7 @@ class Pool:
 def duplicates(pool: Pool, usable: Positions) -> dict[int, list[int]]:
     """Map each column that stands for a group of duplicates to the group's other columns."""
     X, n = pool.X, len(pool.X)
-    groups = [sorted(group.tolist(), key=pool.prefer) for group in _alike_on_probes(X, usable)]
+    groups = [sorted(group.tolist(), key=pool.prefer) for group in _alike_on_probes(pool, usable)]
     if not groups:
         return {}
     first, other = np.array([(group[0], j) for group in groups for j in group[1:]]).T
@@ -68,14 +68,16 @@ def duplicates(pool: Pool, usable: Positions) -> dict[int, list[int]]:
     return found
 
 
-def _alike_on_probes(X: Floats, columns: Positions) -> list[Positions]:
+def _alike_on_probes(pool: Pool, columns: Positions) -> list[Positions]:
     """Group the columns that agree, up to sign, along a few random directions."""
+    X = pool.X
     probes = np.random.default_rng(0).standard_normal((PROBES, len(X))) / np.sqrt(len(X))
     group = np.zeros(len(columns), dtype=np.intp)
     for key in np.abs(probes @ X):
         order = np.lexsort((key[columns], group))
         columns, group = columns[order], group[order]
-        apart = (np.diff(key[columns]) > 10 * np.sqrt(EXACT)) | (np.diff(group) != 0)
+        spread = np.minimum(pool.spread[columns[:-1]], pool.spread[columns[1:]])
+        apart = (np.diff(key[columns]) * spread > 10 * np.sqrt(EXACT)) | (np.diff(group) != 0)
         group = np.concatenate([[0], np.cumsum(apart)])[: len(columns)]
         shared = np.bincount(group)[group] > 1
         columns, group = columns[shared], group[shared]

@@ -13,6 +13,10 @@ from qiv.inputs.design import Design
 from qiv.inputs.expand import Standardised
 from qiv.inputs.names import listing
 
+# A column of which the fixed effects leave less is judged as if they left this share of its
+# standard deviation. Otherwise it would pass for an alias of any column that it resembles.
+LEAST_LEFT = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Redundancy:
@@ -72,7 +76,8 @@ def find_redundancy(
         pool = aliases.Pool(columns.X, np.ones(len(constant)), protected, prefer)
         stays = ~constant
     else:
-        pool = aliases.Pool(within.X, within.scale, protected, prefer)
+        spread = np.maximum(within.scale, LEAST_LEFT)
+        pool = aliases.Pool(within.X, spread, protected, prefer)
         stays = np.asarray(within.X.any(axis=0))
     absorbed = ~stays & ~constant
 

@@ -3,6 +3,7 @@
 import datetime
 import pickle
 import tracemalloc
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -205,6 +206,17 @@ def test_levels_that_resemble_numbers_or_dates_are_levels(levels):
 def test_a_counter_is_pointed_out_and_an_identifier_can_be_kept():
     assert "counts the rows: 't'" in build_design(frame(t=range(N)), Y).notes[0]
     assert build_design(frame(id=range(N)), Y, keep="id").keep.tolist() == [3]
+    assert not build_design(frame(Year=1950 + np.arange(N)), Y).notes
+
+
+def test_a_reference_level_is_named_only_if_its_factor_can_be_estimated():
+    X = frame(site=SITE, arm=np.resize(["a", "b"], N))
+    assert not build_design(X, Y, keep="dose").notes
+    for options in ({"keep": "arm"}, {"keep": "dose", "include": "arm"}):
+        (note,) = build_design(X, Y, **options).notes
+        assert "'arm'" in note and "'site'" not in note
+    (note,) = build_design(X, Y).notes
+    assert "'arm'" in note and "'site'" in note
 
 
 @pytest.mark.parametrize(
@@ -294,6 +306,38 @@ def test_a_column_that_the_indicators_of_subjects_determine_is_an_alias():
     X["region"] = pd.Categorical(subject // 15)
     design = build_design(X, rng.normal(size=120))
     assert len(design.relations) == 2 and np.linalg.matrix_rank(design.X) == design.X.shape[1]
+
+
+class TestAliasesWithFixedEffects:
+    firm = np.arange(N) // 6
+
+    def test_the_commonest_indicator_goes_although_it_varies_least_within(self):
+        site = np.where(self.firm < 4, "a", np.resize(["b", "c"], N))
+        site[[24, 25]] = "a"
+        design = build_design(frame(**pd.get_dummies(site)), Y, absorb=self.firm)
+        assert list(design.relations) == ["a"]
+
+    def test_rounding_error_is_judged_beside_the_whole_column(self):
+        a, b = (100 * WIDE[self.firm, :2] + NUMBERS[:, :2]).T
+        X = pd.DataFrame({"a": a, "b": b, "total": a + b, "thrice": 3 * a}, dtype=np.float32)
+        design = build_design(X, Y, absorb=self.firm)
+        assert design.X.shape[1] == 2 and design.encoding.aliases == {0: ("thrice",)}
+
+    def test_a_column_that_is_all_but_absorbed_is_no_alias_of_one_that_it_resembles(self):
+        X = frame(size=self.firm + 1e-5 * (NUMBERS[:, 0] + 0.05 * WIDE[:, 0]))
+        assert build_design(X, Y, absorb=self.firm).encoding.names == list(X)
+
+    def test_the_effects_are_blamed_only_for_what_they_cause(self):
+        X = frame(copy=2 * NUMBERS[:, 0], shifted=NUMBERS[:, 0] + self.firm)
+        design = build_design(X, Y, keep=["dose", "copy", "shifted"], absorb=self.firm)
+        assert design.encoding.aliases == {0: ("copy", "shifted")}
+        (warning,) = design.warnings
+        assert warning.startswith("No estimate for 'shifted':")
+
+    def test_a_changed_design_absorbs_anew(self):
+        weighted = build_design(frame(), Y, absorb=self.firm, sample_weight=1 + Y**2)
+        plain = replace(weighted, weights=None).sample()
+        assert_allclose(plain.y, Y - pd.Series(Y).groupby(self.firm).transform("mean"), atol=1e-12)
 
 
 def test_integers_are_positions_and_strings_are_names():

@@ -112,6 +112,22 @@ def test_rows_that_are_dropped_set_no_mean(panel):
     assert_frame_equal(model.summary(), qiv.fit(formula, panel[50:].dropna(), **options).summary())
 
 
+def test_only_the_users_own_columns_are_suspected_of_missing_codes(panel):
+    def hints(formula, data, controls):
+        return [note for note in qiv.fit(formula, data, controls).notes_ if "--na" in note]
+
+    panel["a"], panel["b"] = 1 + panel.firm % 6, 1 + panel.year % 2
+    panel.loc[:1, "a"], panel.loc[:1, "b"] = 7, 11
+    assert "value 77" in hints("y ~ d", panel.assign(ab=panel.a * panel.b), "ab")[0]
+    assert not hints("y ~ d", panel, "a:b")
+    assert not hints("I(a * b) ~ d", panel, "z")
+    panel.loc[:1, "a"] = 99
+    for controls in ("log(a)", "a * b"):
+        (hint,) = hints("y ~ d", panel, controls)
+        assert "value 99 in 'a' was" in hint
+    assert not hints("y ~ d", panel, "C(a):z")
+
+
 def test_new_rows_that_cannot_be_transformed_are_refused(panel):
     model = qiv.fit("y ~ d:region + bs(age, df=4)", panel, controls="z")
     assert np.isfinite(model.predict_working(panel[:1].assign(age=panel.age.max() + 1))).all()
