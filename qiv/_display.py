@@ -13,6 +13,13 @@ def printable(text: str) -> str:
     return CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
+def without_mathematics(html: str) -> str:
+    """Wrap HTML so that a notebook typesets none of it as mathematics."""
+    # Not every front end heeds the classes, but none finds a formula across elements.
+    html = re.sub(r"[$\\]", r"<span>\g<0></span>", html)
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{html}\n</div>\n'
+
+
 class PlainFrame(pd.DataFrame):
     """A DataFrame whose text is not typeset as mathematics in a notebook."""
 
@@ -22,8 +29,4 @@ class PlainFrame(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         html = super()._repr_html_()
-        if html is None:
-            return None
-        # Not every front end heeds the classes, but none finds a formula across elements.
-        html = re.sub(r"[$\\]", r"<span>\g<0></span>", html)
-        return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
+        return None if html is None else without_mathematics(html)

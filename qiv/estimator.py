@@ -1,11 +1,13 @@
 """The scikit-learn estimator. `pipeline` does the fit, and its `Result` answers the questions."""
 
 import warnings
+from collections.abc import Callable
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -25,7 +27,9 @@ from qiv.inputs.build import build_design
 from qiv.inputs.columns import code_outcomes
 from qiv.inputs.new_rows import bounded, kept_columns, new_rows
 from qiv.inputs.options import PAPERS, read_options
+from qiv.outputs import explanation, held_fixed
 from qiv.outputs.messages import check_sampling, warn_of_far_rows
+from qiv.outputs.report import Report
 from qiv.paper.selection.path import DantzigPath
 from qiv.result import Result
 
@@ -38,7 +42,8 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
 
     The model is y = Zθ + Uγ + ε with an intercept, where Z holds the kept columns and U the rest.
     The fit estimates θ, the coefficients of Z in this full model, without assuming that γ is zero
-    or sparse. A fitted model holds a standardised copy of its training data.
+    or sparse. A fitted model prints as its `report`, and holds a standardised copy of its training
+    data.
 
     Parameters
     ----------
@@ -266,6 +271,63 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(storage.read(state))
 
+    def __str__(self) -> str:
+        return str(self.report()) if self.__sklearn_is_fitted__() else repr(self)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fit" in vars(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        in_container = len(printer.stack) > 1
+        printer.text(repr(self) if in_container else str(self))
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        diagram = super()._repr_html_  # absent if scikit-learn is set to display text
+        return self._report_html if self.__sklearn_is_fitted__() else diagram
+
+    def _report_html(self) -> str:
+        return self.report().to_html()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not self.__sklearn_is_fitted__():
+            return super()._repr_mimebundle_(**options)
+        report = self.report()
+        if get_config()["display"] == "text":
+            return {"text/plain": str(report)}
+        return {"text/plain": str(report), "text/html": report.to_html()}
+
+    def report(
+        self,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        fdr: float | None = None,
+        verbose: bool = False,
+    ) -> Report:
+        """Say on one screen what was estimated, what was held fixed, and how far to trust it.
+
+        This is what ``print(model)``, a notebook and ``qiv fit`` show.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        simultaneous : bool
+            Whether the intervals should hold all together.
+        fdr : float, optional
+            The rate of the `discoveries`, which then lead the report. By default it is 0.1, and
+            with `keep` there is no search.
+        verbose : bool
+            Whether to add each estimate's controls, the whole `guarantee_` and the routine notes.
+
+        Returns
+        -------
+        Report
+            It prints as text in 80 columns. A notebook shows its ``to_html()``.
+        """
+        fdr = explanation.default_fdr(self._result.design) if fdr is None else check_fdr(fdr)
+        return explanation.explain(self, alpha, simultaneous, fdr, verbose)
+
     def summary(self, alpha: float = 0.05, simultaneous: bool = False) -> pd.DataFrame:
         """Tabulate the corrected estimates beside the plain refit, in the units of X and y.
 
@@ -285,7 +347,8 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
             ``refit_ci_high`` are least squares on the kept columns with an intercept.
             ``variation_left`` is the share of the predictor's variance that identifies its
             coefficient, given the other kept predictors and its ``instruments``. ``guarantee``
-            abbreviates `guarantee_`.
+            abbreviates `guarantee_`. ``df`` is the degrees of freedom of the interval, and
+            ``controls`` names all that is held fixed for the coefficient.
         """
         result = self._result
         inference, plain = result.inference, result.refit_inference
@@ -304,6 +367,8 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
             "variation_left": result.estimates.variation_left,
             "instruments": result.messages.instruments,
             "guarantee": result.messages.guarantees,
+            "df": inference.dof,
+            "controls": held_fixed.controls(result),
         }
         return PlainFrame(columns, index=pd.Index(self.kept_names_, name="predictor"))
 

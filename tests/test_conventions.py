@@ -92,11 +92,19 @@ def test_a_mismatch_of_feature_names_gets_the_usual_warning():
         QIVRegressor().fit(X, y).predict_working(frame)
 
 
-def test_showing_a_model_in_a_notebook_computes_nothing():
+def test_showing_a_model_in_a_notebook_computes_only_its_report():
     model = QIVRegressor().fit(*sample())
+    model.report()
     before = pickle.dumps(model)
-    assert "QIVRegressor" in model._repr_mimebundle_()["text/html"]
+    for shown in (model, make_pipeline(StandardScaler(), model)):
+        assert "<div" in shown._repr_mimebundle_()["text/html"]
     assert len(pickle.dumps(model)) == len(before)
+
+
+def test_a_report_on_named_predictors_neither_samples_nor_tunes(monkeypatch):
+    monkeypatch.setattr("qiv.result.discover", pytest.fail)
+    monkeypatch.setattr("qiv.forecast.StackedForecast.stack", property(pytest.fail))
+    assert "Held fixed" in str(QIVRegressor(keep=SIGNALS).fit(*sample()))
 
 
 def test_a_sparse_matrix_in_a_pipeline_gives_the_fit_of_its_array():

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from tabulate import tabulate
 
-from qiv._display import PlainFrame, printable
+from qiv._display import PlainFrame, printable, without_mathematics
 from qiv.core.intervals import check_alpha
 from qiv.estimator import QIVRegressor
 from qiv.inputs.names import Names
 from qiv.inputs.options import PAPERS
+from qiv.outputs.report import level
 
 NUMBERS = ("estimate", "std_error", "ci_low", "ci_high")
 # An estimate that needs more decimal places than this is written with exponents.
@@ -59,10 +60,7 @@ class ModelTable:
 
     def to_html(self) -> str:
         """Return a table element and a paragraph."""
-        table = f"{self._layout('html')}\n<p>{self.note}</p>"
-        # Not every page heeds the classes, but none finds a formula across elements.
-        table = re.sub(r"[$\\]", r"<span>\g<0></span>", table)
-        return f'<div class="tex2jax_ignore mathjax_ignore">\n{table}\n</div>\n'
+        return without_mathematics(f"{self._layout('html')}\n<p>{self.note}</p>")
 
     def __repr__(self) -> str:
         return f"{self._layout('simple')}\n\n{self.note}"
@@ -123,9 +121,8 @@ def compare(
         if any(each[label] for each in facts):
             rows.append([label, *(each[label] or "none" for each in facts)])
     frame = PlainFrame([row[1:] for row in rows], [row[0] for row in rows], list(map(str, models)))
-    level = f"{100 * (1 - alpha):.10g}%"
     return ModelTable(
-        frame, f"Standard errors are in parentheses, and {level} intervals in brackets."
+        frame, f"Standard errors are in parentheses, and {level(alpha)} intervals in brackets."
     )
 
 
@@ -147,14 +144,11 @@ def _facts(model: QIVRegressor) -> dict[str, str]:
     """Describe a fit. A row that is empty for every model is left out."""
     result = model._result
     design, options = result.design, result.options
-    removed, errors = (
-        design.X.shape[1] - len(result.kept),
-        "robust" if options.robust else "classical",
-    )
+    removed = design.X.shape[1] - len(result.kept)
+    errors = "robust" if options.robust else "classical"
     if design.clusters:
         errors = "by " + " and ".join(way.name for way in design.clusters)
-    weights = ["sampling"] * (design.weights is not None)
-    weights += ["inverse variance"] * (design.noise_variance is not None)
+    weights = {"sampling": design.weights, "inverse variance": design.noise_variance}
     return {
         "Response": design.response,
         "Rows": f"{len(design.y):,}",
@@ -162,6 +156,6 @@ def _facts(model: QIVRegressor) -> dict[str, str]:
         "Selected by": "" if result.selection is None else result.selection.selector,
         "Paper's instrument": options.instrument if options.instrument in PAPERS else "",
         "Fixed effects": ", ".join(design.absorb_names),
-        "Weights": ", ".join(weights),
+        "Weights": ", ".join(kind for kind, given in weights.items() if given is not None),
         "Standard errors": errors,
     }

@@ -1,10 +1,11 @@
-"""The discoveries, laid out for the terminal."""
+"""The discoveries, as blocks of a report."""
 
 import pandas as pd
 
 from qiv.discovery.findings import verdict
 from qiv.inputs.names import listing
-from qiv.outputs.layout import grid, number_writers, paragraph
+from qiv.outputs.layout import number_writers
+from qiv.outputs.report import Block, Paragraph, TextGrid
 
 LEGEND = (
     "The probability is that a member's effect stands out from the many small ones. The effect is "
@@ -14,38 +15,49 @@ LEGEND = (
 BRIEF_FINDINGS, BRIEF_CANDIDATES = 8, 3
 
 
-def as_table(
-    groups: pd.DataFrame, fdr: float, brief: bool = False, runners_up: bool = False
-) -> str:
+def blocks(
+    groups: pd.DataFrame, response: str, fdr: float, brief: bool = False, runners_up: bool = False
+) -> list[Block]:
     """Show the findings among `groups`, and the best candidates if asked or if there are none."""
     found, others = groups[groups["found"]], groups[~groups["found"]]
-    blocks = [paragraph(verdict(len(found), fdr))]
+    shown: list[Block] = [Paragraph(verdict(len(found), fdr), f"Discoveries for {response}")]
     if len(found):
-        shown = found.head(BRIEF_FINDINGS if brief else len(found))
-        blocks.append(_groups(shown, brief))
-        if len(shown) < len(found):
-            blocks[-1] += f"\nAnd {len(found) - len(shown):,} more, which --verbose lists."
+        best = found.head(BRIEF_FINDINGS) if brief else found
+        footnotes = _members(best, brief)
+        if len(best) < len(found):
+            footnotes.append(f"And {len(found) - len(best):,} more, which verbose lists.")
+        shown.append(_grid(best, footnotes))
     if len(others) and (runners_up or found.empty):
-        best = _groups(others.head(BRIEF_CANDIDATES if brief else len(others)), brief)
-        blocks.append(f"The best candidates, which fell short:\n{best}")
+        shown.append(Paragraph("The best candidates, which fell short:"))
+        if brief:
+            shown.append(_grid(others.head(BRIEF_CANDIDATES), []))
+        else:
+            shown.append(_grid(others, _members(others, brief)))
     if len(groups) and not brief:
-        blocks.append(paragraph(LEGEND, 0))
-    return "\n\n".join(blocks)
+        shown.append(Paragraph(LEGEND))
+    return shown
 
 
-def _groups(groups: pd.DataFrame, brief: bool) -> str:
+def _grid(groups: pd.DataFrame, footnotes: list[str]) -> TextGrid:
     effects = groups[["effect", "ci_low", "ci_high"]]
     errors = (effects["ci_high"] - effects["ci_low"]) / 4
     writers = number_writers(errors.tolist(), effects.abs().max(axis=1).tolist())
-    rows, lines = [], []
+    rows = []
     for write, (_, group) in zip(writers, groups.iterrows(), strict=True):
-        members = group["members"]
-        closeness = "" if len(members) == 1 else f"{group['correlation']:.2f}"
+        size = len(group["members"])
+        correlation = "" if size == 1 else f"{group['correlation']:.2f}"
         probability = ">0.99" if group["probability"] > 0.99 else f"{group['probability']:.2f}"
         numbers = map(write, group[effects.columns])
-        rows.append([group["lead"], f"{len(members):,}", closeness, probability, *numbers])
-        if len(members) > 1 and not (brief and not group["found"]):
-            others = listing(members[1:], quote=False) if brief else ", ".join(members[1:])
-            lines.append(paragraph(f"With {group['lead']}: {others}."))
+        rows.append([group["lead"], f"{size:,}", correlation, probability, *numbers])
     header = ["lead", "members", "correlation", "probability", "effect", "95% from", "to"]
-    return "\n".join([grid(header, rows), *([""] if lines and not brief else []), *lines])
+    return TextGrid(header, rows, footnotes)
+
+
+def _members(groups: pd.DataFrame, brief: bool) -> list[str]:
+    """Name the members beside each lead that has any."""
+    lines = []
+    for lead, (_, *others) in zip(groups["lead"], groups["members"], strict=True):
+        if others:
+            listed = listing(others, quote=False) if brief else ", ".join(others)
+            lines.append(f"With {lead}: {listed}.")
+    return lines

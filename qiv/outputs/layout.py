@@ -1,41 +1,43 @@
 """Plain text in 80 columns, the same on a terminal and in a pipe."""
 
 import math
-import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from rich.cells import cell_len
 
 from qiv._display import printable
 
 WIDTH = 80
-GAP = "  "
-PROSE_WIDTH = 36  # the least that is left for a column of running text
+GAP = INDENT = "  "
+PROSE_WIDTH = 24  # the least that is left for a column of running text
 # Numbers outside this range are written with an exponent.
 FIXED_POINT = (1e-3, 1e7)
 MAX_DIGITS = 7
 
 
-def paragraph(text: str, indent: int = 2) -> str:
+def paragraph(text: str) -> str:
     """Wrap at spaces only, so that a name can be searched for; indent all lines but the first."""
-    return "\n".join(_wrap(printable(text), WIDTH, " " * indent))
+    return "\n".join(_wrap(printable(text), "", INDENT))
 
 
-def grid(header: list[str], rows: list[list[str]], prose: bool = False) -> str:
+def grid(header: Sequence[str], rows: Sequence[Sequence[str]], prose: bool = False) -> str:
     """Draw a table of names and numbers. With `prose`, the last column is text that wraps.
 
-    Nothing is cut: a name that is too long stands on a line of its own.
+    Nothing is cut: a name that is too long stands on a line of its own, and a column for which
+    there is no room goes into a second table.
     """
     table = [[printable(cell) for cell in row] for row in [header, *rows]]
-    first, *widths = (max(map(cell_len, column)) for column in zip(*table, strict=True))
+    _, *widths = (max(map(cell_len, column)) for column in zip(*table, strict=True))
     if prose:
         widths.pop()
     taken = sum(len(GAP) + width for width in widths)
-    room = WIDTH - taken - prose * (len(GAP) + PROSE_WIDTH)
-    if first > room:
-        first = max(
-            n for n in (cell_len(row[0]) for row in table) if n <= max(room, len(header[0]))
-        )
+    room = WIDTH - taken - (len(GAP) + PROSE_WIDTH if prose else 0)
+    if room < cell_len(header[0]) and len(header) > 2:
+        left = [row[:-1] for row in table]
+        last = [[row[0], row[-1]] for row in table]
+        return f"{grid(left[0], left[1:])}\n\n{grid(last[0], last[1:], prose)}"
+    lengths = [cell_len(name) for name, *_ in table]
+    first = max((length for length in lengths if length <= room), default=0)
     lines = []
     for name, *cells in table:
         if cell_len(name) > first:
@@ -43,12 +45,7 @@ def grid(header: list[str], rows: list[list[str]], prose: bool = False) -> str:
             name = ""
         line = name + " " * (first - cell_len(name))
         line += "".join(GAP + cell.rjust(width) for cell, width in zip(cells, widths, strict=False))
-        margin = " " * (first + taken)
-        for text in _wrap(cells[-1], WIDTH - len(margin + GAP)) if prose else []:
-            lines.append(line + GAP + text)
-            line = margin
-        if not prose:
-            lines.append(line)
+        lines += _hanging(line + GAP, cells[-1]) if prose else [line]
     rule = "-" * min(max(map(cell_len, lines)), WIDTH)
     return "\n".join([lines[0], rule, *lines[1:]])
 
@@ -76,7 +73,21 @@ def number_writers(errors: list[float], sizes: list[float]) -> list[Callable[[fl
     return [writer(places, size) for places, size in zip(own, sizes, strict=True)]
 
 
-def _wrap(text: str, width: int, indent: str = "") -> list[str]:
-    return textwrap.wrap(
-        text, width, subsequent_indent=indent, break_on_hyphens=False, break_long_words=False
-    )
+def _hanging(start: str, text: str) -> list[str]:
+    """Continue a line with text that wraps to its right, or below it if a word is too long."""
+    margin = " " * cell_len(start)
+    if len(margin) + max(map(cell_len, text.split(" "))) > WIDTH:
+        return [start.rstrip(), *_wrap(text, INDENT, INDENT)]
+    return _wrap(text, start, margin)
+
+
+def _wrap(text: str, start: str, indent: str) -> list[str]:
+    """Fill lines word by word. textwrap would count a character that is two cells wide as one."""
+    first, *words = text.split(" ")
+    lines = [start + first]
+    for word in words:
+        if cell_len(f"{lines[-1]} {word}") <= WIDTH:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(indent + word)
+    return lines

@@ -1,25 +1,24 @@
-"""What a fit tells its user in plain words: its instruments, its guarantee and its weak points."""
+"""The facts of a fit in words: its guarantee, its notes and its warnings."""
 
 import warnings
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import compress
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from qiv.core.estimates import Coefficients, Controls
-from qiv.core.intervals import Inference
+from qiv.core.estimates import Controls
 from qiv.core.linalg import Floats
 from qiv.errors import QIVWarning
 from qiv.forecast import Extent, StackedForecast
 from qiv.inputs.decorrelate import repeated_rows
 from qiv.inputs.design import Design
-from qiv.inputs.encoding import Encoding
 from qiv.inputs.frames import as_inputs
 from qiv.inputs.names import counted, listing
 from qiv.inputs.options import INSTRUMENTS, PAPERS, Options
 from qiv.inputs.redundant import alias_notes
+from qiv.outputs.held_fixed import NO_INSTRUMENT, instruments
 from qiv.result import Messages, Result
 
 # With less variation than this, an interval is over seven times as wide as an unrelated
@@ -30,9 +29,12 @@ FEW_DOF = 3.0
 # Residuals below this share of y's standard deviation are rounding error.
 PERFECT_FIT = 1e-7
 # An interval that can reach this many standard errors is explained in its row.
-LONG, LONG_ROW = 10, "long, as few rows inform it"
+LONG = 10
+LONG_ROW = "long, as few rows inform it"
 
-FIXED, ADJUSTED, UNADJUSTED = "fixed in advance", "allows for selection", "ignores selection"
+FIXED = "fixed in advance"
+ADJUSTED = "allows for selection"
+UNADJUSTED = "ignores selection"
 GUARANTEES = {
     FIXED: "The kept predictors were fixed in advance.",
     ADJUSTED: "The same data chose the kept predictors. The intervals and p-values allow for that, "
@@ -41,24 +43,26 @@ GUARANTEES = {
     UNADJUSTED: "The same data chose the kept predictors, and the intervals and p-values ignore "
     "that, as the paper's do: they cover less often than stated.",
 }
-TWO_WAY = " It allows only for the finer of the two clusterings."
+TWO_WAY = "It allows only for the finer of the two clusterings."
 NOT_CORRECTED = "no bias correction"
 NOTHING_KEPT = (
     "No predictor was kept, so there is no coefficient to report. Predictions still work. Name "
     "the predictors with keep (--keep), or select more with lam='cv' (--lam cv)."
 )
 
-NO_INSTRUMENT = "none needed"
-BLIND = (
-    "There are too few rows to test well for confounding that is spread thinly over very many "
-    "columns. Unless it is plain, the intervals assume that there is none."
+NOT_IDENTIFIED = (
+    "There are too few rows to test well for dense confounding, which is spread thinly over very "
+    "many columns. Unless it is plain, the intervals assume that there is none."
 )
 # From so many named predictors on, the search among their directions costs much power.
 MANY_NAMED = 4
 DILUTED = (
-    "With many named predictors, thinly spread confounding of just one of them is harder to find, "
+    "With many named predictors, dense confounding of just one of them is harder to find, "
     "and is assumed absent unless it is plain. For the safest interval, name that one alone."
 )
+
+# Repeated rows matter if their shared noise raises a variance so much, and clearly at this level.
+DESIGN_EFFECT, LACK_OF_FIT_LEVEL = 1.2, 0.01
 
 # With fewer rows than this in the rarer outcome, an estimate's law is far from normal.
 FEW_EVENTS = 10
@@ -68,54 +72,91 @@ FEW_EFFECTIVE = 100
 # So many of the far rows are described.
 SHOWN = 3
 
+# A note with one of these phrases records what was done, and asks for no action. A note that has
+# none is shown, so a new kind is never hidden by mistake.
+ROUTINE = (
+    "constant column",
+    "duplicate column",
+    "(linear aliases)",
+    "Left out as empty",
+    "Left out as identifiers",
+    "as the index of the rows",
+    "that the fixed effects absorb",
+    "already hold those of",
+    "alone allows for both",
+    "outlying response",
+    # The report says these in its own lines.
+    "Absorbed the fixed effects",
+    "only labels the clusters",
+    "compared with a reference level",
+    "(a linear probability model)",
+    "Least squares on all columns (",
+    "a test finds no further dependence",
+    # Only a model from an earlier release has these.
+    "so this is least squares",
+    "The interval allows for that",
+    "too few rows to test well",
+)
+# A note with this phrase says that an estimate is shared with exact copies or sums.
+ALIASED = "belongs to a group"
+
+
+def calling_for_action(notes: Sequence[str], grouped: bool = False) -> list[str]:
+    """Leave out the routine notes. If discoveries have `grouped` the aliases, theirs are too."""
+    phrases = (*ROUTINE, ALIASED) if grouped else ROUTINE
+    return [note for note in notes if not any(phrase in note for phrase in phrases)]
+
 
 def describe(result: Result, within: Mapping[int, tuple[float, float]]) -> Messages:
     """Turn the facts of a fit into words. `within` is as `within_estimates` returns it."""
-    design, options, selection, kept = result.design, result.options, result.selection, result.kept
-    names, fit, inference = result.names, result.estimates, result.inference
-    selected = selection is not None and (design.include.size < len(kept) or not len(kept))
-    status = FIXED if not selected else ADJUSTED if options.adjust else UNADJUSTED
-    suspects, assumption = None, INSTRUMENTS[options.instrument].assumption
-    if (paper := result.paper) is not None:
-        used = ", ".join(design.encoding.names[j] for j in paper.instrument.columns)
-        described = [used or NO_INSTRUMENT] * len(kept)
-        notes, cautions = paper.instrument.notes, paper.instrument.warnings + paper.fit.warnings
-    else:
-        described = instruments(fit, kept.tolist(), design.encoding)
-        notes, cautions = remarks(fit, names)
-        cautions += _within_warning(within, names, design.encoding.scale[kept])
-        suspects = [j for j, own in zip(kept, fit.controls, strict=True) if own.aliases]
-        if fit.is_least_squares:
-            assumption = INSTRUMENTS["ols"].assumption
-        elif not all(own.identified for own in fit.controls):
-            assumption += f" {BLIND}"
-        elif design.keep is not None and len(kept) >= MANY_NAMED:
-            assumption += f" {DILUTED}"
-            notes += (DILUTED,)
-    if (least_squares := result.least_squares) is not None:
-        found = with_errors(names, least_squares.estimate, least_squares.std_error)
-        notes += (f"Least squares on all columns (instrument='ols') gives {found}.",)
-    if design.groups is None and (repeats := repeated_rows(design.X)):
-        notes += (
-            f"{repeats:,} of the {len(design.y):,} rows repeat another row's predictors. If they "
-            "are repeated measures of one subject, pass groups (--cluster), or the intervals will "
-            "be too short.",
-        )
-    cautions += fit_warnings(names, fit, inference, design)
-    if unused := options.unused():
-        cautions += (
-            f"Ignored: {listing(unused, quote=False)}. These options serve only the paper's "
-            f"instruments, not instrument={options.instrument!r}.",
-        )
-    chosen = selection.notes if selection else ()
+    design, options, status = result.design, result.options, selection_status(result)
+    bias_guarantee = bias_test_guarantee(status)
+    if len(design.clusters) > 1:
+        bias_guarantee += f" {TWO_WAY}"
     return Messages(
-        guarantee=f"{GUARANTEES[status]} {assumption} {standard_errors(design, options)}",
-        bias_guarantee=bias_test_guarantee(status) + TWO_WAY * (len(design.clusters) > 1),
-        instruments=described,
-        guarantees=row_guarantees(status, INSTRUMENTS[options.instrument].corrects, inference),
-        notes=(*design.notes, *chosen, *alias_notes(design, kept, suspects), *notes),
-        warnings=cautions,
+        guarantee=f"{GUARANTEES[status]} {_assumption(result)} {standard_errors(design, options)}",
+        bias_guarantee=bias_guarantee,
+        instruments=_instruments(result),
+        guarantees=_row_guarantees(result, status),
+        notes=tuple(_notes(result)),
+        warnings=tuple(_warnings(result, within)),
     )
+
+
+def selection_status(result: Result) -> str:
+    """Say how the kept predictors were chosen, by a key of `GUARANTEES`."""
+    only_named = 0 < len(result.kept) <= len(result.design.include)
+    if result.selection is None or only_named:
+        return FIXED
+    return ADJUSTED if result.options.adjust else UNADJUSTED
+
+
+def _names_where(result: Result, applies: Callable[[Controls], object]) -> list[str]:
+    """Name the coefficients to whose controls something `applies`. The paper's have none."""
+    return list(compress(result.names, map(applies, result.estimates.controls)))
+
+
+def is_diluted(result: Result) -> bool:
+    """Say whether the joint model has so many named predictors that it loses much power."""
+    is_joint = result.paper is None and not result.estimates.is_least_squares
+    return is_joint and result.design.keep is not None and len(result.kept) >= MANY_NAMED
+
+
+def _assumption(result: Result) -> str:
+    if result.paper is None and result.estimates.is_least_squares:
+        return INSTRUMENTS["ols"].assumption
+    assumption = INSTRUMENTS[result.options.instrument].assumption
+    if _names_where(result, lambda own: not own.identified):
+        return f"{assumption} {NOT_IDENTIFIED}"
+    return f"{assumption} {DILUTED}" if is_diluted(result) else assumption
+
+
+def _instruments(result: Result) -> list[str]:
+    encoding = result.design.encoding
+    if result.paper is None:
+        return instruments(result.estimates, result.kept.tolist(), encoding)
+    used = ", ".join(encoding.names[j] for j in result.paper.instrument.columns)
+    return [used or NO_INSTRUMENT] * len(result.kept)
 
 
 def standard_errors(design: Design, options: Options) -> str:
@@ -124,10 +165,8 @@ def standard_errors(design: Design, options: Options) -> str:
         return "Standard errors assume independent errors with equal or given variances."
     if design.groups is None:
         return "Standard errors allow for unequal variances."
-    ways = [f"{way.codes.max() + 1:,}" for way in design.clusters] or [
-        f"{design.groups.max() + 1:,}"
-    ]
-    return f"Standard errors allow for dependence within {' and '.join(ways)} clusters."
+    counts = " and ".join(f"{len(way.levels):,}" for way in design.clusters)
+    return f"Standard errors allow for dependence within {counts} clusters."
 
 
 def bias_test_guarantee(status: str) -> str:
@@ -140,110 +179,144 @@ def bias_test_guarantee(status: str) -> str:
     )
 
 
-def row_guarantees(status: str, corrects: bool, inference: Inference) -> list[str]:
+def _row_guarantees(result: Result, status: str) -> list[str]:
     """Abbreviate the guarantee for each row of the summary, and explain a very long interval."""
-    status = status if corrects else f"{status}; {NOT_CORRECTED}"
+    if not INSTRUMENTS[result.options.instrument].corrects:
+        status += f"; {NOT_CORRECTED}"
+    inference = result.inference
     return [
-        f"{status}; {LONG_ROW} ({dof:.1f} degrees of freedom)" if long else status
-        for dof, long in zip(inference.dof, inference.longest(0.05) > LONG, strict=True)
+        f"{status}; {long_interval(dof)}" if reach > LONG else status
+        for dof, reach in zip(inference.dof, inference.longest(0.05), strict=True)
     ]
 
 
-def fit_warnings(
-    names: Sequence[str], estimates: Coefficients, inference: Inference, design: Design
-) -> tuple[str, ...]:
-    """Name the weak points of any fit."""
-    if not names:
-        return (NOTHING_KEPT,)
-    found = []
-    if np.abs(estimates.loo_residuals).max() < PERFECT_FIT * design.y.std():
-        found.append(
-            "The fit is perfect, so the standard errors show only rounding. Check that the "
-            "response was not computed from the predictors."
-        )
-    if weak := list(compress(names, estimates.variation_left < BARELY_IDENTIFIED)):
-        found.append(
-            f"Barely identified: {listing(weak)}. Other columns can account for over "
-            f"{1 - BARELY_IDENTIFIED:.0%} of the variation, so the data say little about the "
-            "separate effect and the interval is wide."
-        )
-    if thin := list(compress(names, inference.dof < FEW_DOF)):
-        found.append(
-            f"Very few {'rows' if design.groups is None else 'clusters'} carry the information "
-            f"about {listing(thin)}, so the standard error is itself uncertain and the interval "
-            "is wide."
-        )
-    return tuple(found)
+def long_interval(dof: float) -> str:
+    """Say why an interval is very long."""
+    return f"{LONG_ROW} ({dof:.1f} degrees of freedom)"
 
 
-def instruments(fit: Coefficients, kept: Sequence[int], encoding: Encoding) -> list[str]:
-    """Describe what was held fixed for each kept predictor. Lists are complete."""
-    described = []
-    for column, own in zip(kept, fit.controls, strict=True):
-        members = [j for j in dict.fromkeys(own.for_target + own.for_outcome) if j != column]
-        sizes = Counter(encoding.source[members].tolist())
-        names = [
-            encoding.names[j] if sizes[source] == 1 else encoding.input_names[source]
-            for j, source in zip(members, encoding.source[members].tolist(), strict=True)
+def _notes(result: Result) -> Iterator[str]:
+    design, kept = result.design, result.kept
+    yield from design.notes
+    if result.selection is not None:
+        yield from result.selection.notes
+    if result.paper is not None:
+        yield from alias_notes(design, kept)
+        yield from result.paper.instrument.notes
+    else:
+        suspects = [
+            j for j, own in zip(kept, result.estimates.controls, strict=True) if own.aliases
         ]
-        names = list(dict.fromkeys(names))
-        if fit.is_least_squares and len(names) > 3:
-            names[2:] = [f"{names[2]} and all other removed columns"]
-        parts = [
-            ", ".join(names),
-            counted(own.components, "principal component") * bool(own.components),
-            "ridge fit on all others" * own.dense,
-        ]
-        described.append("; ".join(filter(None, parts)) or NO_INSTRUMENT)
-    return described
-
-
-def remarks(fit: Coefficients, names: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the notes and the warnings about the kept predictors, which have these `names`."""
-
-    def about(applies: Callable[[Controls], object], text: str) -> tuple[str, ...]:
-        found = [name for name, own in zip(names, fit.controls, strict=True) if applies(own)]
-        return (text.format(listing(found)),) if found else ()
-
-    notes = about(
-        lambda own: own.dense,
-        "The data do not rule out that many other columns each confound {} a little. The "
-        "interval allows for that, and is wider for it.",
-    )
-    if not all(own.identified for own in fit.controls):
-        notes += (BLIND,)
-    if 0 < fit.least_squares_weight < 1:
-        notes += (
-            f"The rows nearly suffice to hold every column fixed, so least squares has "
-            f"{fit.least_squares_weight:.0%} of the weight.",
+        yield from alias_notes(design, kept, suspects)
+    if (least_squares := result.least_squares) is not None:
+        found = with_errors(result.names, least_squares.estimate, least_squares.std_error)
+        yield f"Least squares on all columns (instrument='ols') gives {found}."
+    if design.groups is None and (repeats := repeated_rows(design.X)) and _shares_noise(result):
+        yield (
+            f"{repeats:,} of the {len(design.y):,} rows repeat another row's predictors. If they "
+            "are repeated measures of one subject, pass groups (--cluster), or the intervals will "
+            "be too short."
         )
-    if fit.is_least_squares and names:
-        notes += ("The rows suffice to hold every column fixed, so this is least squares.",)
-    cautions = about(
-        lambda own: own.exhausted,
-        "There are too few rows to hold fixed all the columns that clearly predict {}. The rest "
-        "are treated as having small effects, and a large one among them would bias the estimate.",
-    )
-    cautions += about(
-        lambda own: own.aliases,
-        "Other columns add up exactly to {}, so the data cannot tell the effects apart. One column "
-        "of each sum is not held fixed, and the estimate includes that column's effect.",
-    )
-    return notes, cautions
 
 
-def _within_warning(
-    within: Mapping[int, tuple[float, float]], names: Sequence[str], scale: Floats
-) -> tuple[str, ...]:
-    if not within:
-        return ()
-    names = [names[place] for place in within]
-    found = with_errors(names, *np.transpose(list(within.values())) / scale[list(within)])
+def _shares_noise(result: Result) -> bool:
+    """Say whether rows with the same predictors may have the same noise too.
+
+    Replicates of an experiment do not. The F statistic of lack of fit against pure error estimates
+    the design effect. Random effects can absorb what rows share, so it needs least squares.
+    """
+    if not result.estimates.is_least_squares:
+        return True
+    X, residuals = result.design.X, result.estimates.loo_residuals
+    # Equal rows get equal keys, which BLAS does not promise.
+    keys = np.einsum("ij,j->i", X, np.random.default_rng(0).normal(size=X.shape[1]))
+    cells = np.unique(keys, return_inverse=True)[1]
+    sizes = np.bincount(cells)
+    means = (np.bincount(cells, residuals) / sizes)[cells]
+    between_dof, within_dof = len(sizes) - 1 - X.shape[1], len(X) - len(sizes)
+    if between_dof < 1 or within_dof < 1:
+        return between_dof < 0  # with a mean for each cell, the cells are levels and no subjects
+    lack_of_fit = np.sum(means**2) / between_dof
+    pure_error = np.sum((residuals - means) ** 2) / within_dof
+    by_chance = special.fdtri(between_dof, within_dof, 1 - LACK_OF_FIT_LEVEL)
+    return bool(lack_of_fit > max(DESIGN_EFFECT, by_chance) * pure_error)
+
+
+def _warnings(result: Result, within: Mapping[int, tuple[float, float]]) -> Iterator[str]:
+    if result.paper is not None:
+        yield from result.paper.instrument.warnings
+        yield from result.paper.fit.warnings
+    yield from _control_warnings(result)
+    if within:
+        yield _within_warning(result, within)
+    if len(result.kept):
+        yield from _precision_warnings(result)
+    else:
+        yield NOTHING_KEPT
+    if unused := result.options.unused():
+        yield (
+            f"Ignored: {listing(unused, quote=False)}. These options serve only the paper's "
+            f"instruments, not instrument={result.options.instrument!r}."
+        )
+
+
+def _control_warnings(result: Result) -> Iterator[str]:
+    """Say which controls could not be held fixed."""
+    if names := _names_where(result, lambda own: own.exhausted):
+        yield (
+            "There are too few rows to hold fixed all the columns that clearly predict "
+            f"{listing(names)}. The rest are treated as having small effects, and a large one "
+            "among them would bias the estimate."
+        )
+    if names := _names_where(result, lambda own: own.aliases):
+        yield (
+            f"Other columns add up exactly to {listing(names)}, so the data cannot tell the "
+            "effects apart. One column of each sum is not held fixed, and the estimate includes "
+            "that column's effect."
+        )
+
+
+def _within_warning(result: Result, within: Mapping[int, tuple[float, float]]) -> str:
+    places = list(within)
+    names = [result.names[place] for place in places]
+    scale = result.design.encoding.scale[result.kept[places]]
+    estimates, errors = np.transpose(list(within.values())) / scale
     return (
         f"The effect of {listing(names)} differs within and between clusters, so the clusters may "
         "confound it. The table pools the two. Comparing rows within clusters only gives "
-        f"{found}. For that estimate, absorb the cluster's column (absorb, --absorb).",
+        f"{with_errors(names, estimates, errors)}. For that estimate, absorb the cluster's column "
+        "(absorb, --absorb)."
     )
+
+
+def _precision_warnings(result: Result) -> Iterator[str]:
+    """Say which standard errors are of little use."""
+    design, fit = result.design, result.estimates
+    if np.abs(fit.loo_residuals).max() < PERFECT_FIT * design.y.std():
+        yield (
+            "The fit is perfect, so the standard errors show only rounding. Check that the "
+            "response was not computed from the predictors."
+        )
+    weak = fit.variation_left < BARELY_IDENTIFIED
+    among_kept = weak & (result.refit.variation_left < BARELY_IDENTIFIED)
+    if names := list(compress(result.names, among_kept)):
+        yield (
+            f"Barely identified: {listing(names)}. The other kept predictors account for over "
+            f"{1 - BARELY_IDENTIFIED:.0%} of the variation. Keep fewer of them, centre the "
+            "variables of a product, or give a factor a commoner reference level."
+        )
+    if names := list(compress(result.names, weak & ~among_kept)):
+        yield (
+            f"Barely identified: {listing(names)}. Other columns can account for over "
+            f"{1 - BARELY_IDENTIFIED:.0%} of the variation, so the data say little about the "
+            "separate effect and the interval is wide."
+        )
+    if names := list(compress(result.names, result.inference.dof < FEW_DOF)):
+        yield (
+            f"Very few {'rows' if design.groups is None else 'clusters'} carry the information "
+            f"about {listing(names)}, so the standard error is itself uncertain and the interval "
+            "is wide."
+        )
 
 
 def with_errors(names: Sequence[str], estimates: Floats, errors: Floats) -> str:
@@ -297,10 +370,8 @@ def warn_of_far_rows(result: Result, columns: Floats, X: Any) -> None:
     if not len(used):
         return
     if isinstance(result.forecast, StackedForecast):
-        extent, remedy = (
-            result.forecast.extent,
-            "Predictions there are less sure, and intervals wider",
-        )
+        extent = result.forecast.extent
+        remedy = "Predictions there are less sure, and intervals wider"
     else:
         extent, columns = Extent.of(design.X[:, used]), columns[:, used]
         remedy = "Predictions there are unreliable, and intervals too short"

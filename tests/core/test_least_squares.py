@@ -8,12 +8,13 @@ import pyfixest
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import qiv
 from qiv import QIVRegressor, QIVWarning
 from qiv.blanket import fit_blanket
-from qiv.outputs.cli import report
+from qiv.outputs.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")  # within pyfixest
 
@@ -109,14 +110,19 @@ def test_a_sum_among_the_controls_changes_nothing():
     assert_allclose(found[NUMBERS], ols(X, data.y).summary()[NUMBERS])
 
 
+def in_json(X, y):
+    """Return what the command's JSON says of least squares."""
+    line = "fit - -y y --keep x0 --alpha 0.1 --format json"
+    result = CliRunner().invoke(main, line, input=X.assign(y=y).to_csv(index=False))
+    return json.loads(result.stdout)["least_squares"]
+
+
 def test_with_enough_rows_the_default_is_least_squares_and_is_shown_once():
     X, data = table(150, 50)
     model = QIVRegressor(keep="x0").fit(X, data.y)
     assert_allclose(model.summary()[NUMBERS], ols(X, data.y).summary()[NUMBERS])
-    assert any("this is least squares" in note for note in model.notes_)
-    described = report.describe(model, "y", None, 0.05, False)
-    assert "Least squares on all columns" not in report.as_table(described)
-    assert json.loads(report.as_json(described))["least_squares"] is None
+    assert "Method: least squares;" in str(model) and str(model).count("east squares") == 1
+    assert in_json(X, data.y) is None
 
 
 def test_the_function_on_arrays_gives_least_squares_on_standardised_columns():
@@ -129,10 +135,9 @@ def test_the_function_on_arrays_gives_least_squares_on_standardised_columns():
     assert_allclose(fit.estimates.robust_covariance.diagonal(), oracle.bse[["x0", "x3"]] ** 2)
 
 
-def test_half_way_the_note_gives_least_squares_half_the_weight():
+def test_half_way_the_report_gives_least_squares_half_the_weight():
     X, data = table(101, 50)
-    notes = QIVRegressor(keep="x0").fit(X, data.y).notes_
-    assert any("least squares has 50% of the weight" in note for note in notes)
+    assert "least squares (weight 50%)" in str(QIVRegressor(keep="x0").fit(X, data.y))
 
 
 @pytest.mark.parametrize("p", [50, 80])
@@ -142,21 +147,19 @@ def test_the_note_the_table_and_the_json_show_it_beside_the_default(p):
     assert model.coef_[0] != pytest.approx(oracle.estimate, abs=1e-4)
     assert f"{oracle.estimate:.4g} (standard error {oracle.std_error:.2g})" in model.notes_[-1]
 
-    described = report.describe(model, "y", None, 0.1, False)
-    (stored,) = json.loads(report.as_json(described))["least_squares"]
+    (stored,) = in_json(X, data.y)
     assert stored["predictor"] == "x0"
     assert_allclose([stored[key] for key in NUMBERS], oracle[NUMBERS].tolist())
-    below = report.as_table(described).split("Least squares on all columns:")[1]
-    printed = [float(word) for word in below.split("x0")[1].split()[:4]]
-    assert_allclose(printed, oracle[NUMBERS].tolist(), atol=oracle.std_error / 10)
+    printed = str(model).split("least squares\n---")[1].splitlines()[1].split()[-2:]
+    expected = [oracle.estimate, oracle.std_error]
+    assert_allclose([float(word.strip("()")) for word in printed], expected, atol=expected[1] / 10)
 
 
 def test_nothing_is_shown_where_least_squares_does_not_exist():
     X, data = table(100, 150)
     model = QIVRegressor(keep="x0").fit(X, data.y)
-    described = report.describe(model, "y", None, 0.05, False)
-    assert "east squares on all columns" not in report.as_table(described) + "".join(model.notes_)
-    assert json.loads(report.as_json(described))["least_squares"] is None
+    assert "east squares" not in str(model) + "".join(model.notes_)
+    assert in_json(X, data.y) is None
 
 
 def test_weighted_fixed_effects_give_one_answer_in_both_spellings():

@@ -9,7 +9,12 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
+import qiv
 from qiv import QIVRegressor, QIVWarning
+
+
+def prose(model):
+    return " ".join(str(model).split())
 
 
 def confounded(n=150, p=200, seed=0):
@@ -51,13 +56,12 @@ def test_ordinary_data_raise_no_warning(p, options, keep):
 
 
 @pytest.mark.parametrize(("n", "p", "blind"), [(60, 2000, True), (200, 300, False), (60, 9, False)])
-def test_the_guarantee_and_the_notes_agree_on_whether_the_rows_are_too_few(n, p, blind):
+def test_the_guarantee_and_the_report_agree_on_whether_the_rows_are_too_few(n, p, blind):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n, p))
     model = QIVRegressor(keep=[0]).fit(X, X[:, 0] + 0.5 * rng.normal(size=n))
-    notes = [note for note in model.notes_ if "too few rows" in note]
-    assert len(notes) == blind == ("too few rows" in model.guarantee_)
-    assert all(note in model.guarantee_ for note in notes)
+    assert ("too few rows" in prose(model)) == blind == ("too few rows" in model.guarantee_)
+    assert model.notes_ == []
 
 
 def test_a_fit_that_assumes_no_dense_confounding_does_not_pay_for_it():
@@ -71,7 +75,7 @@ def test_a_fit_that_assumes_no_dense_confounding_does_not_pay_for_it():
 def test_dense_confounding_is_named():
     model = QIVRegressor(keep=[0]).fit(*confounded())
     assert "ridge fit" in model.summary().instruments.x0
-    assert any("confound 'x0'" in note for note in model.notes_)
+    assert "widened for dense confounding" in prose(model) and model.notes_ == []
 
 
 @pytest.mark.parametrize("shape", [(150, 20), (150, 75), (150, 200)])
@@ -153,5 +157,24 @@ def test_many_named_predictors_are_said_to_hide_faint_confounding(named, columns
     rng = np.random.default_rng(0)
     X = rng.normal(size=(150, columns))
     model = QIVRegressor(keep=list(range(named))).fit(X, X[:, 0] + rng.normal(size=150))
-    notes = [note for note in model.notes_ if "name that one alone" in note]
-    assert len(notes) == said == model.guarantee_.count("name that one alone")
+    advice = "name that one alone"
+    assert prose(model).count(advice) == said == model.guarantee_.count(advice)
+    assert model.notes_ == []
+
+
+@pytest.mark.parametrize("columns", [10, 60, 300])
+def test_repeated_measures_get_a_note_and_replicates_of_a_small_design_do_not(columns):
+    rng, subject = np.random.default_rng(0), np.arange(400) // 4
+    X = rng.normal(size=(100, columns))[subject]
+    replicates = X[:, 0] + rng.normal(size=400)
+    measures = replicates + rng.normal(size=100)[subject]
+    for y, expected in [(measures, True), (replicates, columns > 100)]:
+        with warnings.catch_warnings(action="ignore", category=QIVWarning):
+            notes = QIVRegressor(keep=[0]).fit(X, y).notes_
+        assert any("pass groups" in note for note in notes) == expected
+
+
+def test_an_uncentred_product_gets_advice_that_ends_the_warning(panel):
+    with pytest.warns(QIVWarning, match="Barely identified: 'd' and .* centre the variables"):
+        qiv.fit("y ~ d * age", panel.assign(age=panel.age + 100))
+    assert qiv.fit("y ~ d * center(age)", panel.assign(age=panel.age + 100)).warnings_ == []

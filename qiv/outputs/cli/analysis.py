@@ -5,15 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import click
-
 from qiv._files import check_outputs, csv_text
 from qiv.errors import QIVWarning
 from qiv.inputs.limits import cell_limit
 from qiv.outputs.cli import models, questions, reading, report, terminal
 from qiv.outputs.cli.reading import Settings
 from qiv.outputs.cli.terminal import check_text_output, emit, plain_errors, progress
-from qiv.outputs.layout import paragraph
+from qiv.outputs.messages import calling_for_action
+from qiv.outputs.report import NOTE, WARNING, Paragraph, Report
 
 if TYPE_CHECKING:
     from qiv.estimator import QIVRegressor
@@ -42,17 +41,17 @@ def run(settings: Settings) -> None:
         step = f"Fitting {len(table.frame):,} rows and {table.frame.shape[1] - 1:,} columns"
         with plain_errors(), progress(step):
             fitted = models.fit_models(table, settings)
-            result = None if compares else questions.describe(fitted[0], settings, form)
-        if result is not None and new is not None:
+            analysis = None if compares else report.analyse(fitted[0], settings, form)
+        if analysis is not None and new is not None:
             with plain_errors(settings["predict"]), progress("Predicting"):
                 predictions = report.predict(fitted[0], new.frame, settings["alpha"])
-                result = replace(result, predictions=predictions)
+                analysis = replace(analysis, predictions=predictions)
         _draw(fitted[0], settings)
-    if result is None:
+    if analysis is None:
         _compare(fitted, notes, form, settings)
         return
-    cautions = tuple(dict.fromkeys([*result.warnings, *(str(w.message) for w in caught)]))
-    _write(replace(result, notes=notes + result.notes, warnings=cautions), form, settings)
+    cautions = [str(each.message) for each in caught]
+    _write(replace(analysis, notes=notes, warnings=cautions), form, out)
 
 
 def _flag(key: str) -> str:
@@ -66,14 +65,14 @@ def _check_settings(settings: Settings, form: str, compares: bool) -> None:
         {_flag(key): settings[key] for key in ("out", *FIGURES)}, [*reading.sources(settings)]
     )
     for key in FIGURES:
-        terminal.check(_flag(key), settings[key])
+        terminal.check_figure(_flag(key), settings[key])
     if settings["response"] is None and not settings["formula"]:
         raise ValueError("Name the column to explain with --response (-y), or give a --formula.")
     if settings["controls"] is not None and not settings["formula"]:
         raise ValueError("--controls goes with --formula, such as --formula 'y ~ d'.")
     several = len(settings["formula"]) > 1
-    for key in (*SINGLE, *FIGURES * several) if compares else ():
-        if settings.get(key):
+    for key in (*SINGLE, *FIGURES) if several else SINGLE:
+        if compares and settings.get(key):
             what = "several formulas" if several else f"the format {form}"
             raise ValueError(f"{_flag(key)} cannot go with {what}. Run it separately.")
     if several and form == "json":
@@ -108,23 +107,25 @@ def _compare(
         "csv": lambda: csv_text(table.frame.rename_axis("row")),
     }
     emit((writers.get(form) or getattr(table, f"to_{form}"))(), settings["out"])
-    remarks = [f"Note: {note}" for note in notes]
+    shown = list if settings["verbose"] else calling_for_action
+    remarks = [Paragraph(note, NOTE) for note in shown(notes)]
     for k, model in enumerate(fitted, start=1):
-        remarks += [f"Note on ({k}): {note}" for note in model.notes_]
-        remarks += [f"Warning on ({k}): {warning}" for warning in model.warnings_]
-    for remark in remarks:
-        click.echo(paragraph(remark), err=True)
+        remarks += [Paragraph(text, f"{WARNING} on ({k})") for text in model.warnings_]
+        remarks += [Paragraph(text, f"{NOTE} on ({k})") for text in shown(model.notes_)]
+    terminal.say(Report(remarks))
 
 
-def _write(result: questions.FullReport, form: str, settings: Settings) -> None:
-    out, predicts, verbose = settings["out"], result.predictions is not None, settings["verbose"]
-    if form == "table" and not predicts:
-        emit(questions.as_table(result, settings["strength"], verbose), out)
-    else:
-        emit(questions.as_csv(result) if form == "csv" else report.FORMATS[form](result), out)
-    remarks = report.remarks(result.notes, result.warnings, verbose)
-    if form != "json" and (predicts or (form == "csv" and result.fdr)):
-        click.echo(questions.as_table(result, settings["strength"], verbose), err=True)
+def _write(analysis: report.Analysis, form: str, out: Path | None) -> None:
+    """Write the result. What it leaves out of the model's report goes to standard error."""
+    explained = report.as_report(analysis)
+    if form == "json":
+        emit(report.as_json(analysis), out)
+        terminal.say(explained.labelled(WARNING, NOTE))
     elif form == "csv":
-        remarks[:0] = report.statements(result) + questions.statements(result)
-    report.say(remarks, gap=form == "table" and out is None and not predicts)
+        emit(report.as_csv(analysis), out)
+        terminal.say(explained)
+    elif analysis.predictions is not None:
+        emit(report.predictions_text(analysis.predictions, analysis.settings["alpha"]), out)
+        terminal.say(explained)
+    else:
+        terminal.emit_report(explained, out)

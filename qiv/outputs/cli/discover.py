@@ -9,7 +9,14 @@ import click
 from qiv.errors import QIVWarning
 from qiv.outputs.cli import reading
 from qiv.outputs.cli.fit import OUTPUT, Sectioned, choice, columns, option
-from qiv.outputs.cli.terminal import check_text_output, emit, plain_errors, progress
+from qiv.outputs.cli.terminal import (
+    check_text_output,
+    emit,
+    emit_report,
+    plain_errors,
+    progress,
+    say,
+)
 
 # The search does not use the selector's columns, and this λ spares the work of choosing any.
 NO_SELECTION = 1e150
@@ -61,7 +68,7 @@ def discover(**settings: Any) -> None:
     """
     from qiv._files import check_outputs
     from qiv.inputs.limits import cell_limit
-    from qiv.outputs.cli import models, report, terminal
+    from qiv.outputs.cli import models, terminal
     from qiv.outputs.plots.discoveries import plot_discoveries
 
     out, plot = settings["out"], settings["plot"]
@@ -69,7 +76,7 @@ def discover(**settings: Any) -> None:
         cell_limit(settings["max_cells"])
         check_text_output(out)
         check_outputs({"--out": out, "--plot": plot}, [*reading.sources(settings)])
-        terminal.check("--plot", plot)
+        terminal.check_figure("--plot", plot)
     table = models.load(settings)
     if settings["noise_variance"] != "estimate":
         settings["lam"] = NO_SELECTION
@@ -81,11 +88,7 @@ def discover(**settings: Any) -> None:
         terminal.save({plot: lambda: plot_discoveries(model, fdr=settings["fdr"])})
     suffix = Path(out.name.lower().removesuffix(".gz")).suffix if out else ""
     form = settings["form"] or {".csv": "csv", ".json": "json"}.get(suffix, "table")
-    emit(_write(content, form, settings["verbose"]), out)
-    remarks = report.remarks(content["notes"], content["warnings"], settings["verbose"])
-    if form == "csv":
-        remarks.insert(0, content["verdict"])
-    report.say(remarks, gap=form == "table" and out is None)
+    _write(content, form, settings["verbose"], out)
 
 
 def _gather(model: Any, fdr: float, notes: tuple[str, ...]) -> dict[str, Any]:
@@ -108,29 +111,39 @@ def _gather(model: Any, fdr: float, notes: tuple[str, ...]) -> dict[str, Any]:
     }
 
 
-def _write(content: dict[str, Any], form: str, verbose: bool) -> str:
+def _write(content: dict[str, Any], form: str, verbose: bool, out: Path | None) -> None:
     from qiv._files import csv_text
-    from qiv.inputs.names import counted, listing
     from qiv.outputs import findings
-    from qiv.outputs.cli import report
-    from qiv.outputs.layout import paragraph
+    from qiv.outputs.cli.report import json_text, split_groups
+    from qiv.outputs.messages import calling_for_action
+    from qiv.outputs.report import NOTE, WARNING, Paragraph, Report
 
     groups = content["groups"]
+    notes = content["notes"] if verbose else calling_for_action(content["notes"])
+    remarks = [Paragraph(text, WARNING) for text in content["warnings"]]
+    remarks += [Paragraph(text, NOTE) for text in notes]
     if form == "json":
         rest = {key: value for key, value in content.items() if key != "groups"}
-        return report.json_text(report.split_groups(groups) | rest)
-    if form == "csv":
-        found = report.split_groups(groups)["discoveries"]
+        emit(json_text(split_groups(groups) | rest), out)
+        say(Report(remarks))
+    elif form == "csv":
+        found = split_groups(groups)["discoveries"]
         for key in ("members", "member_probabilities"):
             found[key] = ["; ".join(map(str, values)) for values in found[key]]
-        return csv_text(found.set_index("lead"))
-    title = (
-        f"Response {content['response']}: {counted(content['rows'], 'row')}, "
-        f"{counted(len(content['probabilities']), 'candidate')}."
-    )
+        emit(csv_text(found.set_index("lead")), out)
+        say(Report([Paragraph(content["verdict"]), *remarks]))
+    else:
+        blocks = findings.blocks(groups, content["response"], content["fdr"], runners_up=verbose)
+        emit_report(Report([Paragraph(_searched(content), "Data"), *blocks, *remarks]), out)
+
+
+def _searched(content: dict[str, Any]) -> str:
+    from qiv.inputs.names import counted, listing
+
+    candidates = counted(len(content["probabilities"]), "candidate")
+    text = f"{counted(content['rows'], 'row')}; {candidates}."
     if content["held_fixed"]:
-        title += f" Held fixed: {listing(content['held_fixed'], quote=False)}."
+        text += f" Held fixed: {listing(content['held_fixed'], quote=False)}."
     if content["outcomes"]:
-        title += f" Effects are differences in the probability of {content['outcomes'][1]}."
-    table = findings.as_table(groups, content["fdr"], runners_up=verbose)
-    return f"{paragraph(title)}\n{table}\n"
+        text += f" Effects are differences in the probability of {content['outcomes'][1]}."
+    return text

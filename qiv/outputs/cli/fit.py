@@ -120,7 +120,7 @@ OUTPUT = click.Path(path_type=Path)
     "--verbose",
     "-v",
     is_flag=True,
-    help="Also show the instruments, the guarantee and routine notes.",
+    help="Also show each estimate's controls, the whole guarantee and routine notes.",
 )
 @option("--simultaneous", is_flag=True, help="Give intervals that hold all at once.")
 @option("--unadjusted", is_flag=True, help="Do not allow for selection, as in the paper.")

@@ -1,6 +1,7 @@
 """Errors, progress, results and figures, each to its stream or file."""
 
 import gzip
+import os
 import sys
 import threading
 import time
@@ -8,17 +9,19 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from qiv._files import atomic_write
 
+if TYPE_CHECKING:
+    from qiv.outputs.report import Report
+
 QUIET_SECONDS = 2.0  # a step that ends sooner needs no progress report
 LOG_SECONDS = 15.0  # between reports, when standard error is not a terminal
 BINARY_SUFFIXES = (".xlsx", ".xls", ".parquet", ".dta")
-
-SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
 class BadInput(click.ClickException):
@@ -99,10 +102,40 @@ def emit(text: str, path: Path | None) -> None:
         temporary.write_bytes(gzip.compress(data, mtime=0) if path.suffix == ".gz" else data)
 
 
-def check(option: str, path: Path | None) -> None:
+def emit_report(report: "Report", path: Path | None) -> None:
+    """Write a report as the result, but its notes to standard error.
+
+    Its warnings go there too, so that they are seen when the result is piped or saved.
+    """
+    from qiv.outputs.report import NOTE, WARNING
+
+    emit(f"{report.without(NOTE)}\n", path)
+    already_seen = (path is None or str(path) == "-") and _streams_are_one()
+    say(report.labelled(NOTE) if already_seen else report.labelled(WARNING, NOTE))
+
+
+def say(report: "Report") -> None:
+    """Write to standard error."""
+    if report.blocks:
+        click.echo(str(report), err=True)
+
+
+def _streams_are_one() -> bool:
+    """Say whether standard output and standard error are the same terminal, pipe or file."""
+    try:
+        output, error = os.fstat(sys.stdout.fileno()), os.fstat(sys.stderr.fileno())
+    except (OSError, ValueError):  # a stream in memory, or a closed one
+        return False
+    if not output.st_ino:  # Windows numbers neither its consoles nor its pipes
+        return sys.stdout.isatty() and sys.stderr.isatty()
+    return os.path.samestat(output, error)
+
+
+def check_figure(option: str, path: Path | None) -> None:
     """Refuse a name that is no figure's."""
-    if path is not None and path.suffix.lower() not in SUFFIXES:
-        raise ValueError(f"{option} needs a name that ends in one of {', '.join(SUFFIXES)}.")
+    if path is not None and path.suffix.lower() not in FIGURE_SUFFIXES:
+        suffixes = ", ".join(FIGURE_SUFFIXES)
+        raise ValueError(f"{option} needs a name that ends in one of {suffixes}.")
 
 
 def save(drawings: dict[Path | None, Callable[[], Any]]) -> None:

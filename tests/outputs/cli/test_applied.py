@@ -81,7 +81,7 @@ def test_labels_are_text_unless_a_term_uses_them():
 def test_a_response_of_two_words_is_reported_as_a_probability():
     DATA.assign(y=np.where(DATA.y > 2, "yes", "no")).to_csv("b.csv", index=False)
     result = run("b.csv -y y --keep d")
-    assert "differences in the probability that y = yes" in " ".join(result.stdout.split())
+    assert "change in the probability that y = yes" in " ".join(result.stdout.split())
 
 
 def test_tests_and_sensitivity_are_in_every_format():

@@ -140,7 +140,8 @@ def test_clusters_and_variances_are_columns_but_not_predictors():
     model = QIVRegressor(keep="dose").fit(X, Y, groups=groups, noise_variance=variance)
     line = "a.csv -y y --keep dose --cluster Clinic --noise-variance v"
     assert_same(summary(line), model.summary())
-    assert "cluster-robust by clinic" in " ".join(run(f"fit {line}").stdout.split())
+    text = " ".join(run(f"fit {line}").stdout.split())
+    assert "30 clusters of clinic" in text and "cluster-robust" in text and "given inverse" in text
 
 
 def test_missing_values_are_refused_or_dropped_and_counted():

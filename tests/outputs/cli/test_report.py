@@ -1,101 +1,101 @@
-"""A report says what the model found, in each format, and users' text stays text."""
+"""The command writes the model's own report, its summary and its JSON, each to its stream."""
 
 import io
 import json
-from dataclasses import replace
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
-from rich.cells import cell_len
+from click.testing import CliRunner
 
-from qiv import QIVRegressor
-from qiv.outputs.cli import report
+import qiv
+from qiv.outputs.cli import main, report
+
+pytestmark = pytest.mark.filterwarnings("ignore::qiv.QIVWarning")
 
 NAMES = ["=1+1", "<b>x</b>", "[red]", "$a_1$"]
-SHOWN = ["estimate", "std_error", "ci_low", "ci_high", "refit"]
+KEEP = ["--keep", ",".join(NAMES)]
 rng = np.random.default_rng(0)
-X = rng.normal(size=(80, 12))
-Y = X[:, :4] @ [1, -2, 3, 0.5] + rng.normal(size=80)
+DATA = pd.DataFrame(rng.normal(size=(80, 12)), columns=[*NAMES, *"abcdefgh"])
+DATA["y"] = DATA[NAMES] @ [1, -2, 3, 0.5] + rng.normal(size=80)
+# The copy gets a note, and the near copy a warning.
+DATA = DATA.assign(copy=DATA[NAMES[0]], a=DATA[NAMES[1]] + DATA.a / 100)
 
 
-def fit(names=NAMES, units=1.0, **options):
-    frame = pd.DataFrame(X * np.resize(units, 12), columns=[*names, *"abcdefgh"])
-    return QIVRegressor(keep=names, **options).fit(frame.assign(copy=frame[names[0]]), Y)
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    DATA.to_csv("a.csv", index=False)
 
 
-def describe(model, alpha=0.05, simultaneous=False):
-    return report.describe(model, "y", None, alpha, simultaneous)
+def run(*arguments):
+    return CliRunner().invoke(main, ["fit", "a.csv", "-y", "y", *arguments], catch_exceptions=False)
 
 
-def numbers_after(name, table):
-    words = table.split(name, 1)[1].split()
-    return [float(words[k]) for k in (0, 1, 2, 3, 5)]
+def fit(keep=NAMES):
+    data = qiv.read_table("a.csv")
+    return qiv.QIVRegressor(keep=keep).fit(data.drop(columns="y"), data["y"])
 
 
-@pytest.mark.parametrize("units", [1, 1e-9, 1e9, 1e-3, 1e3, [1e-4, 1, 1e3, 1e9]])
-@pytest.mark.parametrize("names", [NAMES, ["long_name_" * 7, "血圧の値", "two words", "z" * 21]])
-def test_the_table_shows_whole_names_and_enough_digits_in_80_columns(names, units):
-    model = fit(names, units)
-    table = report.as_table(describe(model))
-    assert max(map(cell_len, table.splitlines())) <= 80
-    for name, row in model.summary().iterrows():
-        assert_allclose(numbers_after(name, table), row[SHOWN].tolist(), atol=row["std_error"] / 10)
+@pytest.mark.parametrize(
+    ("arguments", "keep", "options"),
+    [
+        (KEEP, NAMES, {}),
+        ([], None, {}),
+        (
+            [*KEEP, "--alpha", "0.1", "--simultaneous", "--fdr", "0.2", "-v"],
+            NAMES,
+            {"alpha": 0.1, "simultaneous": True, "fdr": 0.2, "verbose": True},
+        ),
+    ],
+)
+def test_the_result_is_the_models_report_without_its_notes(arguments, keep, options):
+    expected, result = fit(keep).report(**options), run(*arguments)
+    assert result.stdout == f"{expected.without('Note')}\n"
+    assert result.stderr.endswith(f"{expected.labelled('Warning', 'Note')}\n")
+    assert "Warning: Barely" in result.stdout and "Note:" not in result.stdout
 
 
-def test_wide_characters_keep_the_columns_in_line():
-    lines = report.as_table(describe(fit(["血圧の値", "größe", "x", "y1"]))).splitlines()
-    start = next(k for k, line in enumerate(lines) if line.startswith("predictor"))
-    assert len(set(map(cell_len, lines[start : start + 6]))) == 1
+def test_a_report_in_a_file_has_its_warnings_repeated():
+    result = run(*KEEP, "--out", "a.txt")
+    assert "Warning: Barely" in result.stderr and "Warning: Barely" in Path("a.txt").read_text()
 
 
-def test_the_table_states_its_level_its_instrument_and_its_guarantee():
-    model = fit()
-    table = " ".join(report.as_table(describe(model, 0.1, simultaneous=True)).split())
-    for text in ("90% from", "adj. p", "not the paper's", "hold all at once", model.guarantee_):
-        assert text in table
-    expected = model.summary(0.1, simultaneous=True).loc["[red]", SHOWN].tolist()
-    assert_allclose(numbers_after("[red]", table), expected, atol=1e-3)
-
-
-def test_control_characters_are_spelt_out():
-    table = report.as_table(describe(fit(["\x1b[2Jx", "a\nb", "\u202ecba", "w"])))
-    assert all(name in table for name in (r"\x1b[2Jx", r"a\nb", r"\u202ecba"))
-    assert table.isascii() and "\x1b" not in table
+def test_two_streams_into_one_file_read_as_the_printed_model():
+    line = [sys.executable, "-m", "qiv", "fit", "a.csv", "-y", "y", *KEEP]
+    with open("both.txt", "w") as file:
+        subprocess.run(line, stdout=file, stderr=file, check=True)
+    lines = Path("both.txt").read_text().splitlines()
+    expected = str(fit())
+    assert [line for line in lines if not line.endswith(" s)")] == expected.splitlines()
+    assert "Warning:" in expected and "Note:" in expected
 
 
 def test_csv_is_the_summary_to_the_last_bit():
-    model = fit()
-    found = pd.read_csv(io.StringIO(report.as_csv(describe(model))), dtype=str)
+    found = pd.read_csv(io.StringIO(run(*KEEP, "--format", "csv").stdout), dtype=str)
     assert found.pop("predictor").tolist() == ["'=1+1", *NAMES[1:]]
-    summary = model.summary()
+    summary = fit().summary()
+    assert found.pop("controls").tolist()[1] == f"'{summary.pop('controls').iloc[1]}"
     assert found.astype(summary.dtypes).to_dict("list") == summary.to_dict("list")
 
 
-def test_json_holds_the_whole_report_and_no_bare_nan():
-    model = fit()
-    described = replace(describe(model), bias_test={"statistic": np.inf, "p_value": np.nan})
-    found = json.loads(report.as_json(described), parse_constant=pytest.fail)
+def test_json_holds_the_whole_fit():
+    model, found = fit(), json.loads(run(*KEEP, "--format", "json").stdout)
     assert found["summary"] == model.summary().reset_index().to_dict("records")
-    assert found["bias_test"] == {"statistic": None, "p_value": None}
     assert found["duplicates"] == {"=1+1": ["copy"]}
     assert (found["rows"], found["columns"], found["predictors"]) == (80, 13, 12)
-    assert found["guarantee"] == model.guarantee_ and found["notes"] == model.notes_
+    assert found["guarantee"] == model.guarantee_
+    *notes, method = found["notes"]
+    assert notes == model.notes_ and method.startswith("Method: least squares")
+    assert found["warnings"] == model.warnings_
 
 
-def test_names_stay_text_in_a_notebook():
-    model = fit()
-    for frame in (model.summary(), model.summary()[["estimate"]].round(2), model.cov_params()):
-        html = frame._repr_html_()
-        assert "&lt;b&gt;x&lt;/b&gt;" in html and "<b>" not in html
-        assert "<span>$</span>a_1<span>$</span>" in html
-
-
-@pytest.mark.filterwarnings("ignore::qiv.QIVWarning")
-def test_a_very_long_interval_is_explained_below_its_row():
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame({"rare": 1.0 * (np.arange(60) < 2), "common": rng.normal(size=60)})
-    model = QIVRegressor(keep=["rare", "common"]).fit(X, rng.normal(size=60))
-    table = report.as_table(report.describe(model, "y", None, 0.05, False), verbose=False)
-    assert "rare: the interval is long, as few rows" in table and "common: the" not in table
+def test_json_has_no_bare_nan():
+    text = report.json_text({"test": {"statistic": np.inf, "p_value": np.nan}})
+    assert json.loads(text, parse_constant=pytest.fail)["test"] == {
+        "statistic": None,
+        "p_value": None,
+    }
