@@ -74,6 +74,7 @@ evidence: $(BENCH_VENV)/has-peers ## Measure coverage, discoveries and predictio
 	$(BENCH_VENV)/bin/python -m benchmarks.ablation
 	$(BENCH_VENV)/bin/python -m benchmarks.prediction
 	$(BENCH_VENV)/bin/python -m benchmarks.applied
+	$(BENCH_VENV)/bin/python -m benchmarks.notes
 	$(BENCH_VENV)/bin/python -m benchmarks.discoveries.peers
 	$(BENCH_VENV)/bin/python -m benchmarks.discoveries
 
