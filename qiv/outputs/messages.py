@@ -92,10 +92,10 @@ ROUTINE = (
     "(a linear probability model)",
     "Least squares on all columns (",
     "a test finds no further dependence",
+    "too few rows to test well",
     # Only a model from an earlier release has these.
     "so this is least squares",
     "The interval allows for that",
-    "too few rows to test well",
 )
 # A note with this phrase says that an estimate is shared with exact copies or sums.
 ALIASED = "belongs to a group"
@@ -208,6 +208,8 @@ def _notes(result: Result) -> Iterator[str]:
             j for j, own in zip(kept, result.estimates.controls, strict=True) if own.aliases
         ]
         yield from alias_notes(design, kept, suspects)
+    if _names_where(result, lambda own: not own.identified):
+        yield NOT_IDENTIFIED
     if (least_squares := result.least_squares) is not None:
         found = with_errors(result.names, least_squares.estimate, least_squares.std_error)
         yield f"Least squares on all columns (instrument='ols') gives {found}."

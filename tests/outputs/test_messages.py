@@ -61,7 +61,8 @@ def test_the_guarantee_and_the_report_agree_on_whether_the_rows_are_too_few(n, p
     X = rng.normal(size=(n, p))
     model = QIVRegressor(keep=[0]).fit(X, X[:, 0] + 0.5 * rng.normal(size=n))
     assert ("too few rows" in prose(model)) == blind == ("too few rows" in model.guarantee_)
-    assert model.notes_ == []
+    assert any("too few rows to test" in note for note in model.notes_) == blind
+    assert "Note:" not in str(model)
 
 
 def test_a_fit_that_assumes_no_dense_confounding_does_not_pay_for_it():
