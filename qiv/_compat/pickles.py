@@ -13,16 +13,19 @@ import numpy as np
 
 from qiv import pipeline
 from qiv._compat.blanket import with_controls
-from qiv._compat.forecast import AveragedForecast
+from qiv._compat.forecast import DampedForecast
 from qiv._compat.storage import KIND
 from qiv.core.linalg import Floats, Positions
 from qiv.core.sample import Sample, prepare
 from qiv.discovery.findings import Contenders
 from qiv.forecast import StackedForecast
+from qiv.forecast.conformal import Forecast
 from qiv.forecast.kernel import Kernel
-from qiv.forecast.stack import FOLDS
+from qiv.forecast.stack import FOLDS, Stack
+from qiv.inputs.design import Design
 from qiv.inputs.options import read_options
 from qiv.outputs import messages
+from qiv.paper.correction import PaperForecast
 from qiv.paper.smoothers import LinearSmoother
 from qiv.result import Messages, Result
 
@@ -58,16 +61,10 @@ def migrate(state: dict[str, Any], numbered: bool) -> dict[str, Any]:
     state["_fit"] = result = _merge(state["_fit"])
     if numbered:
         return state
-    forecast = result.forecast
-    if isinstance(forecast, AveragedForecast) and forecast.predictor is None:
-        fresh = StackedForecast(result.design, result.sample, result.kept, forecast.seed)
-        vars(result)["forecast"] = fresh
     if paper := result.paper:
         linear = getattr(paper.fit._smoother, "trend", paper.fit._smoother)
         if isinstance(linear, LinearSmoother) and "_V" not in vars(linear):
             linear.__class__ = FormedSmoother
-    if stack := vars(forecast).get("stack"):
-        _complete_stack(stack, result.design.X)
     if found := vars(result).get("discoveries"):
         vars(found)["candidates"] = Contenders.among(found.candidates, found.posterior)
     return state
@@ -75,14 +72,16 @@ def migrate(state: dict[str, Any], numbered: bool) -> dict[str, Any]:
 
 def _merge(old: Any) -> Result:
     """Make one result of the three."""
-    stored, correction = vars(old), old.correction
+    stored = vars(old)
+    correction = old.correction
+    sample = old.design.sample(correction.noise_variance)
     estimates = correction.estimates
     if correction.blanket is not None:
         estimates = with_controls(estimates, correction.blanket)
     result = (ReleasedResult if stored.get(KIND) == "result 1" else Result)(
         design=old.design,
         options=old.options,
-        sample=old.design.sample(correction.noise_variance),
+        sample=sample,
         noise_variance=correction.noise_variance,
         selection=old.selection,
         kept=old.kept,
@@ -93,37 +92,59 @@ def _merge(old: Any) -> Result:
         refit_inference=old.plain,
         least_squares=stored.get("least_squares"),
         instrument_values=correction.instrument_values,
-        forecast=old.forecast,
+        forecast=_predictor(old.forecast, old.design, sample),
         messages=old.words,
     )
     vars(result).update({now: stored[then] for then, now in ANSWERS.items() if then in stored})
     return result
 
 
-def _complete_stack(stack: Any, X: Floats) -> None:
-    for leverage in (stack.leverage, stack.kernel_leverage):
-        vars(leverage)["unit"] = leverage.ridge.unit
-    # Only rounding depends on the folds, once the stack is fitted.
-    vars(stack)["fold"] = np.arange(len(X)) % FOLDS
-    vars(stack.kernel)["landmarks"] = _landmarks(stack.kernel, X)
+def _predictor(old: Any, design: Design, sample: Sample) -> Forecast:
+    """Keep a predictor that was fitted, with its rules. Any other becomes the current one."""
+    if isinstance(old, PaperForecast) or getattr(old, "predictor", None):
+        return old
+    if "stack" not in vars(old):
+        return StackedForecast(design, sample, old.kept, old.seed)
+    stack = old.stack
+    if "fold" not in vars(stack):  # format 2
+        # Only rounding depends on the folds, once the stack is fitted.
+        vars(stack)["fold"] = np.arange(len(design.X)) % FOLDS
+        vars(stack.kernel)["landmarks"] = _landmarks(stack.kernel, design.X)
+    forecast = DampedForecast(
+        design, sample, old.kept, old.seed, stack.kernel_leverage, stack.usual_variance
+    )
+    vars(forecast)["stack"] = Stack(
+        weights=stack.weights,
+        coef=stack.coef,
+        kernel=stack.kernel,
+        kernel_centre=stack.kernel_leverage.centre,
+        kernel_coef=stack.kernel_coef,
+        fitted=stack.fitted,
+        errors=stack.errors,
+        leverage=stack.leverage,
+        fold=stack.fold,
+    )
+    return forecast
 
 
 def _landmarks(kernel: Kernel, X: Floats) -> Positions:
-    """Find the rows behind the kernel's points. Bending is exact arithmetic on any machine."""
+    """Find the rows behind the kernel's points. The transform is exact on any machine."""
     rows: dict[bytes, list[int]] = {}
-    for position, row in enumerate(kernel.bent(X)):
+    for position, row in enumerate(kernel.transform(X)):
         rows.setdefault(row.tobytes(), []).append(position)
     return np.array([rows[point.tobytes()].pop() for point in kernel.points], dtype=np.intp)
 
 
 def _gather(state: dict[str, Any]) -> Stored:
     """Take the private attributes of a model in format 1, and arrange them as format 2 did."""
-    design, kept, old = state.pop("_design"), state.pop("_kept"), state.pop("_correction")
-    forecast, robust = old.forecast, state.pop("_robust")
+    design = state.pop("_design")
+    kept = state.pop("_kept")
+    old = state.pop("_correction")
+    forecast = old.forecast
     # The parameters may have been set anew since the fit, so what the fit stored comes first.
     parameters = state | vars(getattr(forecast, "template", SimpleNamespace()))
     parameters["random_state"] = getattr(forecast, "seed", 0)
-    options = replace(read_options(parameters, clustered=False), robust=robust)
+    options = replace(read_options(parameters, clustered=False), robust=state.pop("_robust"))
     if isinstance(forecast, StoredReselection):
         forecast = pipeline.ReselectedForecast(forecast.instrument, forecast.fit, design, options)
         if hasattr(old.forecast, "errors"):

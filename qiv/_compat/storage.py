@@ -3,8 +3,6 @@
 Each object of qiv's becomes a record, which is a dict of its attributes and its name in `KINDS`.
 Other objects, such as a user's selector, stay as they are.
 
-What a pickle keeps of each class, and under which name.
-
 The keys of `KINDS` and the names of the attributes are the format. A class may move or change its
 name, gain a field that has a default, or lose a field. Anything else needs a new format number.
 """
@@ -21,8 +19,11 @@ from qiv import __version__
 
 # Formats 1 (qiv 0.1.0) and 2 (qiv 0.2.0) carry no number.
 FORMAT = 4
-# Parts of format 3 that are now fields of the result. They are read as plain attributes.
-MERGED = ("result", "result 1", "correction", "blanket", "blanket fit")
+# Parts of format 3 that have no class now. They are read as plain attributes, for `migrate`.
+RETIRED = (
+    *("result", "result 1", "correction", "blanket", "blanket fit"),
+    *("stacked forecast", "stack", "spread"),
+)
 KIND = "_qiv_kind"
 
 
@@ -39,7 +40,8 @@ def write(attributes: dict[str, Any]) -> dict[str, Any]:
 def read(state: dict[str, Any]) -> dict[str, Any]:
     """Return the attributes of a model from its state, in this format or an earlier one."""
     state = dict(state)
-    number, version = state.pop("_qiv_format", None), state.pop("_qiv_version", None)
+    number = state.pop("_qiv_format", None)
+    version = state.pop("_qiv_version", None)
     if number is not None and number > FORMAT:
         raise ValueError(
             f"This model was pickled by qiv {version} in format {number}, but qiv {__version__} "
@@ -87,7 +89,7 @@ def _decode(value: Any, objects: dict[int, Any]) -> Any:
 
 
 def _build(record: dict[str, Any], objects: dict[int, Any]) -> Any:
-    if (name := record[KIND]) in MERGED:
+    if (name := record[KIND]) in RETIRED:
         return SimpleNamespace(**{key: _decode(item, objects) for key, item in record.items()})
     if name not in KINDS:
         raise ValueError(
@@ -191,6 +193,10 @@ def _result(home: str) -> Kind:
     return Kind(home, also=answers, without=("sample",), restore=_restore_sample)
 
 
+def _stacked(home: str) -> Kind:
+    return Kind(home, also=("stack",), without=("sample",), restore=_restore_kernel_rows)
+
+
 KINDS = {
     # The data
     "design": Kind("inputs.design:Design"),
@@ -211,16 +217,10 @@ KINDS = {
     "test": Kind("core.tests:WaldTest"),
     "words": Kind("result:Messages"),
     # The default predictor
-    "stacked forecast": Kind(
-        "forecast.stacked:StackedForecast",
-        also=("stack", "_effects", "_spread"),
-        without=("sample",),
-        restore=_restore_kernel_rows,
-    ),
-    "stack": Kind("forecast.stack:Stack"),
+    "stacked predictor": _stacked("forecast.stacked:StackedForecast"),
+    "stacked parts": Kind("forecast.stack:Stack", without=("axes",)),
     "kernel": Kind("forecast.kernel:Kernel", without=("X",)),
     "leverage": Kind("forecast.ridge:Leverage"),
-    "spread": Kind("forecast.conformal:Spread"),
     # The discoveries
     "search": Kind("discovery.findings:Discoveries"),
     "contenders": Kind("discovery.findings:Contenders"),
@@ -250,6 +250,7 @@ KINDS = {
     "fit 1": _result("_compat.pickles:ReleasedResult"),
     "forecast 1": Kind("_compat.forecast:AveragedForecast"),
     "predictor 1": Kind("_compat.forecast:Predictor"),
+    "forecast 2": _stacked("_compat.forecast:DampedForecast"),
     "linear smoother 1": Kind(
         "_compat.pickles:FormedSmoother", also=("left", "right", "_rotation")
     ),

@@ -1,9 +1,9 @@
 """Conformal prediction intervals, from each training row's out-of-sample error.
 
-How large a row's error is expected to be, which scales its conformal interval.
+Locally weighted conformal inference (Lei et al.) divides each error by its expected size s(x), and
+gives the interval ŷ ± s(x) times a quantile of those ratios. The scale model is
 
-This is Lei and others' locally weighted conformal inference. The scale is log-linear in three
-traits of a row: log √(1 + leverage), log √(1 + distance²), and the prediction.
+    s(x) = (1 + leverage)^(a/2) · (1 + distance²)^(b/2) · exp(c · standardised prediction).
 """
 
 from abc import ABC, abstractmethod
@@ -15,14 +15,15 @@ from scipy import optimize, special
 
 from qiv.core.linalg import Floats
 
-# What the slopes are pulled towards, and how far they may be expected to stray. Least squares with
-# one noise variance has (1, 0, 0). The prediction is counted in its standard deviations.
-PRIOR_SLOPES = np.array([1.0, 0.0, 0.0])
-PRIOR_SPREADS = np.array([0.3, 0.7, 0.2])
+# The normal prior of (a, b, c). Least squares with one noise variance has these means.
+PRIOR_MEANS = np.array([1.0, 0.0, 0.0])
+PRIOR_DEVIATIONS = np.array([0.3, 0.7, 0.2])
+# Neither leverage nor distance can lower the scale.
+BOUNDS = [(0, 2), (0, 2), (-1, 1)]
 
 
 class Forecast(ABC):
-    """The prediction (3.3), on standardised columns."""
+    """A predictor of the response from standardised columns: the paper's (3.3)."""
 
     @property
     @abstractmethod
@@ -50,47 +51,62 @@ def half_width(errors: Floats, alpha: float, weights: Floats | None = None) -> f
     weight of a row from there. With too few rows for the quantile to exist, the errors are taken to
     be normal.
     """
-    n, order = len(errors), np.argsort(np.abs(errors))
-    sizes, weights = np.abs(errors[order]), np.ones(n) if weights is None else weights[order]
+    n = len(errors)
+    order = np.argsort(np.abs(errors))
+    sizes = np.abs(errors[order])
+    weights = np.ones(n) if weights is None else weights[order]
     rank = (1 - alpha) * (weights.sum() + np.average(weights, weights=weights))
     if rank <= weights.sum():
         return float(np.interp(rank, weights.cumsum(), sizes))
-    spread = np.sqrt(np.average(sizes**2, weights=weights))
-    return max(sizes[-1], -special.stdtrit(n - 1, alpha / 2) * spread)
+    deviation = np.sqrt(np.average(sizes**2, weights=weights))
+    return max(sizes[-1], -special.stdtrit(n - 1, alpha / 2) * deviation)
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """`slopes` on the traits, which count only between the training rows' `low` and `high`."""
+class ScaleFeatures:
+    """What the scale model knows of each row."""
+
+    leverage: Floats
+    distance: Floats
+    prediction: Floats
+
+    def regressors(self, training: "ScaleFeatures") -> Floats:
+        """The terms (rows, 3) of log s. The prediction is winsorised, or s could grow as exp(x)."""
+        seen = training.prediction
+        winsorised = self.prediction.clip(seen.min(), seen.max())
+        standardised = (winsorised - seen.mean()) / (seen.std() or 1)
+        return np.column_stack(
+            [np.log1p(self.leverage) / 2, np.log1p(self.distance**2) / 2, standardised]
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ScaleModel:
+    """s(x) up to a factor, with the `slopes` (a, b, c) that the `training` rows gave."""
 
     slopes: Floats
-    low: Floats
-    high: Floats
+    training: ScaleFeatures
 
     @classmethod
-    def of(cls, traits: Floats, errors: Floats) -> Self:
-        """Fit the scale of a Laplace distribution to the errors. Distance cannot lower it."""
-        centred = traits - traits.mean(axis=0)
-        unit = np.array([1, 1, centred[:, 2].std() or 1])
-        centred /= unit
+    def fit(cls, training: ScaleFeatures, errors: Floats) -> Self:
+        """Find the posterior mode for Laplace errors, with the factor profiled out."""
+        n = len(errors)
+        regressors = training.regressors(training)
+        regressors -= regressors.mean(axis=0)
         sizes = np.abs(errors) / (np.abs(errors).mean() or 1) + 1e-9
 
         def loss(slopes: Floats) -> tuple[float, Floats]:
-            relative = sizes * np.exp(-centred @ slopes)
-            strays = (slopes - PRIOR_SLOPES) / PRIOR_SPREADS
-            value = np.log(relative.mean()) + strays @ strays / (2 * len(sizes))
-            return value, strays / PRIOR_SPREADS / len(sizes) - relative @ centred / relative.sum()
+            ratios = sizes * np.exp(-regressors @ slopes)
+            z = (slopes - PRIOR_MEANS) / PRIOR_DEVIATIONS
+            value = np.log(ratios.mean()) + z @ z / (2 * n)
+            gradient = z / PRIOR_DEVIATIONS / n - ratios @ regressors / ratios.sum()
+            return value, gradient
 
-        bounds = [(0, 2), (0, 2), (-1, 1)]
-        found = optimize.minimize(loss, PRIOR_SLOPES, jac=True, bounds=bounds, tol=1e-12)
-        return cls(found.x / unit, traits.min(axis=0), traits.max(axis=0))
+        found = optimize.minimize(loss, PRIOR_MEANS, jac=True, bounds=BOUNDS, tol=1e-12)
+        return cls(found.x, training)
 
-    def __call__(self, traits: Floats) -> Floats:
-        """Return the scales. Past the farthest training row they grow in proportion to distance."""
-        beyond = (traits - self.high)[:, :2].max(axis=1).clip(min=0)
-        return np.exp((traits.clip(self.low, self.high) - self.low) @ self.slopes + beyond)
+    def __call__(self, features: ScaleFeatures) -> Floats:
+        return np.exp(features.regressors(self.training) @ self.slopes)
 
 
-def row_traits(leverage: Floats, distance: Floats, prediction: Floats) -> Floats:
-    """Return the traits (rows, 3)."""
-    return np.column_stack([np.log1p(leverage) / 2, np.log1p(distance**2) / 2, prediction])
+Spread = ScaleModel  # as the pickles of qiv 0.2.0 name it

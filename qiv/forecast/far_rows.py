@@ -1,4 +1,4 @@
-"""Where the training rows lie, and what to do with a new row outside them."""
+"""Where the training rows lie, and how far a new row is outside them."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -7,8 +7,9 @@ import numpy as np
 
 from qiv.core.linalg import Floats, Positions, row_blocks, row_products
 
-# A linear fit follows a column for at most this many of its ranges past the training data.
-REACH = 4.0
+# The predictor follows a column for at most this many of its ranges past the training data. Fewer
+# would suit a misplaced decimal point, and more a line that truly goes on.
+REACH = 3.0
 # A row is called far if a value is this many of its column's ranges outside the training data,
 FAR_VALUE = 1.0
 # or if the whole row is this many times as far from the mean as any training row.
@@ -34,17 +35,23 @@ class Extent:
         return (rows - rows.clip(self.low, self.high)) / (self.high - self.low)
 
     def damp(self, rows: Floats) -> Floats:
-        """Leave values within the range alone, and bring the others smoothly within `REACH`."""
-        excess = self.excess(rows)
-        excess /= np.sqrt(1 + (excess / REACH) ** 2)
-        return rows.clip(self.low, self.high) + excess * (self.high - self.low)
+        """Clip each value to within `REACH` ranges of its column's training values."""
+        margin = REACH * (self.high - self.low)
+        return rows.clip(self.low - margin, self.high + margin)
+
+    def worst_values(self, rows: Floats) -> tuple[Floats, Positions]:
+        """Return each row's largest absolute `excess`, and the column that has it."""
+        worst = np.empty(len(rows))
+        column = np.empty(len(rows), dtype=np.intp)
+        for part in row_blocks(*rows.shape):
+            excess = np.abs(self.excess(rows[part]))
+            worst[part] = excess.max(axis=1)
+            column[part] = excess.argmax(axis=1)
+        return worst, column
 
     def far(self, rows: Floats) -> tuple[Positions, Positions]:
         """Return the far rows, the worst first, and the worst column of each."""
-        worst, column = np.empty(len(rows)), np.empty(len(rows), dtype=np.intp)
-        for part in row_blocks(*rows.shape):
-            excess = np.abs(self.excess(rows[part]))
-            worst[part], column[part] = excess.max(axis=1), excess.argmax(axis=1)
+        worst, column = self.worst_values(rows)
         far = np.flatnonzero((worst > FAR_VALUE) | (distance(rows) > FAR_ROW * self.farthest))
         far = far[np.argsort(-worst[far], kind="stable")]
         return far, column[far]

@@ -8,9 +8,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qiv.core.linalg import Floats, Positions, row_blocks
 from qiv.core.sample import Sample
+
+# The place of the fit on all rows, after those that leave out a fold.
+ALL_ROWS = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +31,16 @@ class Folds:
         return [np.flatnonzero(self.fold == k) for k in range(self.fold.max() + 1)]
 
     @cached_property
-    def training(self) -> Floats:
-        """Indicators (n, folds + 1) of the rows in each fit."""
-        return 1.0 * (self.fold[:, None] != np.arange(len(self.held) + 1))
+    def training(self) -> NDArray[np.bool_]:
+        """Whether each row is in each fit (n, folds + 1)."""
+        return self.fold[:, None] != np.arange(len(self.held) + 1)
 
     def residuals(self, fitted: Floats) -> Floats:
         """Return y less `fitted` (n, folds + 1), and less the intercept of each fit."""
-        left, constant = self.sample.y[:, None] - fitted, self.sample.constant
-        intercepts = constant @ (left * self.training) / (constant**2 @ self.training)
-        return left - np.outer(constant, intercepts)
+        constant = self.sample.constant
+        residuals = self.sample.y[:, None] - fitted
+        intercepts = constant @ (residuals * self.training) / (constant**2 @ self.training)
+        return residuals - np.outer(constant, intercepts)
 
     def left_out(self, fitted: Floats) -> Floats:
         """Return each row's residual in the fit that left it out."""
@@ -43,7 +48,8 @@ class Folds:
 
     def errors(self, coefs: Floats) -> Floats:
         """The same, from the coefficients."""
-        X, used = self.sample.X, np.flatnonzero(coefs.any(axis=1))
+        X = self.sample.X
+        used = np.flatnonzero(coefs.any(axis=1))
         few = 20 * len(used) < len(coefs)  # gathering more than this is slower than a pass over X
         return self.left_out(X[:, used] @ coefs[used] if few else (coefs.T @ X.T).T)
 
@@ -52,19 +58,31 @@ class Folds:
 
         Least squares with any penalty, and its sum of squared errors, stay as they were.
         """
-        sample, width = self.sample, self.sample.X.shape[1] + 2
+        sample = self.sample
+        width = sample.X.shape[1] + 2
         if len(self.fold) <= 1.5 * width * len(self.held):
             return self
-        parts, roots = (sample.constant, sample.X, sample.y), []
-        for held in self.held:
-            gram = np.zeros((width, width))
-            for some in row_blocks(len(held), width):
-                block = np.column_stack([part[held[some]] for part in parts])
-                gram += block.T @ block
-            norms = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
-            values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-            roots.append((vectors * np.sqrt(values.clip(min=0))).T * norms)
-        rows = np.vstack(roots)
-        X = rows[:, 1:-1] * sample.X.any(axis=0)
-        few = Sample(X, rows[:, -1], sample.scale, rows[:, 0], sample.variables)
-        return Folds(few, np.repeat(np.arange(len(roots)), width), self.dof)
+        rows = np.vstack([_root(self._gram(held)) for held in self.held])
+        constant, X, y = rows[:, 0], rows[:, 1:-1], rows[:, -1]
+        X = X * sample.X.any(axis=0)  # a column of zeros stays so, despite rounding
+        fewer = Sample(X, y, sample.scale, constant, sample.variables)
+        return Folds(fewer, np.repeat(np.arange(len(self.held)), width), self.dof)
+
+    def _gram(self, rows: Positions) -> Floats:
+        """The cross-products of the constant, X and y in these rows."""
+        sample = self.sample
+        width = sample.X.shape[1] + 2
+        gram = np.zeros((width, width))
+        for part in row_blocks(len(rows), width):
+            some = rows[part]
+            block = np.column_stack([sample.constant[some], sample.X[some], sample.y[some]])
+            gram += block.T @ block
+        return gram
+
+
+def _root(gram: Floats) -> Floats:
+    """Return a square R with RᵀR = `gram`, which may be singular."""
+    norms = np.sqrt(gram.diagonal())
+    norms[norms == 0] = 1
+    values, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    return (vectors * np.sqrt(values.clip(min=0))).T * norms

@@ -2,6 +2,10 @@
 
 The kernel is Gaussian, on columns whose tails are pulled in, so that neither a skewed column nor a
 rare indicator decides alone which rows are alike.
+
+scikit-learn's `Nystroem` gives the same predictions, but takes an SVD where a Cholesky factor will
+do, and makes the first prediction up to 30% slower (benchmarks/predictor_parts.py). Released
+pickles also hold coefficients of these features, and not of its.
 """
 
 from dataclasses import dataclass
@@ -9,8 +13,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from sklearn import config_context
+from sklearn.metrics.pairwise import rbf_kernel
 
-from qiv.core.linalg import Floats, Positions, row_blocks, row_products
+from qiv.core.linalg import Floats, Positions, row_blocks
 
 # The rows at which the kernel is evaluated. With no more rows than this, the fit is exact.
 LANDMARKS = 400
@@ -21,7 +27,7 @@ FEATURE_CELLS = 2**23
 # but no fewer than this.
 FEWEST_LANDMARKS = 32
 # A column is nearly unchanged within this many mean absolute deviations of its median.
-BEND = 2.0
+WIDTH = 2.0
 # Two typical rows have the kernel exp(−1 / this): the fit is mostly linear and quadratic.
 SMOOTHNESS = 8.0
 # No column's range counts for more than this many standard deviations if it has only two values.
@@ -34,7 +40,7 @@ BLOCK_ROWS = 256
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """exp(−‖a − b‖² / length), where a column x has become ``weight * bend(x - centre, width)``.
+    """exp(−‖a − b‖² / length), between rows a and b that have been through `transform`.
 
     The `landmarks` are positions among the training rows `X`.
     """
@@ -48,8 +54,8 @@ class Kernel:
 
     @cached_property
     def points(self) -> Floats:
-        """The landmarks, bent."""
-        return self.bent(self.X[self.landmarks])
+        """The landmarks, transformed."""
+        return self.transform(self.X[self.landmarks])
 
     @cached_property
     def root(self) -> Floats:
@@ -59,8 +65,8 @@ class Kernel:
 
     def features(self, rows: Floats) -> Floats:
         """Return features (rows, landmarks) whose inner products approximate the kernel."""
-        near = self._to_landmarks(self.bent(rows))
-        return linalg.solve_triangular(self.root, near.T, lower=True).T
+        to_landmarks = self._to_landmarks(self.transform(rows))
+        return linalg.solve_triangular(self.root, to_landmarks.T, lower=True).T
 
     def training_features(self) -> Floats:
         """Return the features of `X`."""
@@ -72,51 +78,44 @@ class Kernel:
             features[rows] = self.features(self.X[rows])
         return features
 
-    def bent(self, rows: Floats) -> Floats:
-        """Return the rows as the kernel compares them."""
-        bent = np.empty(rows.shape)
-        for part in row_blocks(*rows.shape[::-1]):
-            bent[:, part] = bend(rows[:, part] - self.centre[part], self.width[part])
-        bent *= self.weight
-        return bent
+    def transform(self, rows: Floats) -> Floats:
+        """Turn each column x into ``weight * shrink_tails(x - centre, width)``."""
+        transformed = np.empty(rows.shape)
+        for part in row_blocks(*rows.T.shape):
+            transformed[:, part] = shrink_tails(rows[:, part] - self.centre[part], self.width[part])
+        transformed *= self.weight
+        return transformed
 
-    @cached_property
-    def _squares(self) -> Floats:
-        return row_products(self.points, self.points)
-
-    def _to_landmarks(self, bent: Floats) -> Floats:
-        distances = row_products(bent, bent)[:, None] + self._squares - 2 * (bent @ self.points.T)
-        return np.exp(-(distances / self.length).clip(0, 300))  # subnormal numbers are slow
+    def _to_landmarks(self, transformed: Floats) -> Floats:
+        with config_context(assume_finite=True):  # the check would be a pass over X
+            return rbf_kernel(transformed, self.points, gamma=1 / self.length)
 
 
-def fit_kernel(X: Floats, order: Positions) -> tuple[Kernel, Floats]:
-    """Return a kernel, and the features of standardised X.
-
-    The first rows in a random `order` set the bend of each column, and are the landmarks.
-    """
+def fit_kernel(X: Floats, order: Positions) -> Kernel:
+    """Fit the transform to the first rows of X in a random `order`, and make them the landmarks."""
     n, m = X.shape
-    points = X[order[: LANDMARKS // 2 if m > WIDE else LANDMARKS]]
+    first = order[: LANDMARKS // 2 if m > WIDE else LANDMARKS]
     centre, width, weight, variance = np.empty((4, m))
-    for part in row_blocks(m, len(points)):
-        values = points[:, part].T.copy()
-        values.sort(axis=1)
-        centre[part] = (values[:, len(points) // 2] + values[:, (len(points) - 1) // 2]) / 2
-        centred, ends = points[:, part] - centre[part], values[:, [0, -1]].T - centre[part]
+    for part in row_blocks(m, len(first)):
+        values = np.sort(X[first, part].T)  # a row for each column
+        centre[part] = (values[:, len(first) // 2] + values[:, (len(first) - 1) // 2]) / 2
+        centred = values.T - centre[part]
         deviation = np.abs(centred).mean(axis=0)
-        width[part] = BEND * np.where(deviation, deviation, 1)
-        bent, step = bend(centred, width[part]), np.ptp(bend(ends, width[part]), axis=0)
-        spread, two = bent.std(axis=0), (values[:, 1:] != values[:, :-1]).sum(axis=1) == 1
-        weight[part] = 1 / np.where(deviation, np.maximum(spread, two * step / INDICATOR_STEP), 1)
-        variance[part] = (spread * weight[part]) ** 2
-        np.multiply(bent, weight[part], out=points[:, part])
-    count = min(len(points), max(FEATURE_CELLS // n, FEWEST_LANDMARKS))
+        varies = deviation > 0
+        width[part] = WIDTH * np.where(varies, deviation, 1)
+
+        shrunk = shrink_tails(centred, width[part])
+        std = shrunk.std(axis=0)
+        is_indicator = np.count_nonzero(values[:, 1:] != values[:, :-1], axis=1) == 1
+        step = np.where(is_indicator, shrunk[-1] - shrunk[0], 0)
+        weight[part] = 1 / np.where(varies, np.maximum(std, step / INDICATOR_STEP), 1)
+        variance[part] = (std * weight[part]) ** 2
+    landmarks = first[: max(FEATURE_CELLS // n, FEWEST_LANDMARKS)]
     length = 2 * SMOOTHNESS * (variance.sum() or 1)
-    kernel = Kernel(centre, width, weight, X, order[:count], length)
-    vars(kernel)["points"] = points[:count]  # bent already
-    return kernel, kernel.training_features()
+    return Kernel(centre, width, weight, X, landmarks, length)
 
 
-def bend(values: Floats, width: Floats) -> Floats:
+def shrink_tails(values: Floats, width: Floats) -> Floats:
     """Return u / (1 + u²)^¼ for u = values / width: like u near zero, and like ±√|u| far away."""
     values = values * (1 / width)
     factor = values * values

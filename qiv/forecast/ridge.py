@@ -14,7 +14,7 @@ import numpy as np
 
 from qiv.core.linalg import Floats, Positions, row_blocks, row_products
 from qiv.core.mixed_model import Gls, precisions, restricted_deviance, weighted_grams
-from qiv.forecast.folds import Folds
+from qiv.forecast.folds import ALL_ROWS, Folds
 
 # Values of τ, the variance of Xβ over the noise's: from a constant fit to no penalty that matters.
 # The mixed model's grid ends sooner, which predicts smooth spectra with little noise worse, and is
@@ -30,6 +30,15 @@ class RidgeFit:
 
     coefs: Floats
     ratio: float
+
+
+@dataclass(frozen=True)
+class RidgeTrial:
+    """One τ in the folds. Fit k gives y − Zθ as ``(Z, y) @ weights[:, k]``."""
+
+    loss: float
+    weights: Floats
+    errors: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +63,9 @@ class Ridge:
     """Ridge regressions on one set of folds."""
 
     def __init__(self, folds: Folds) -> None:
-        self.folds, self.X, self.spectrum = folds, folds.sample.X, folds.sample.spectrum
+        self.folds = folds
+        self.X = folds.sample.X
+        self.spectrum = folds.sample.spectrum
         # XXᵀ = unit · EΛEᵀ, where Λ is scaled to have mean 1 over the data's own rows.
         self.unit = row_products(self.X, self.X).sum() / (folds.dof + 1) or 1.0
         self.values = self.spectrum.values / self.unit
@@ -65,55 +76,63 @@ class Ridge:
 
         The search for τ starts at its REML estimate, and goes on while the folds' error falls.
         """
-        sample, count = self.folds.sample, len(self.folds.held) + 1
-        free = free or [np.empty(0, dtype=np.intp)] * count
+        free = free or [np.empty(0, dtype=np.intp)] * self.folds.training.shape[1]
         union = np.unique(np.concatenate(free))
-        targets = np.column_stack([self.X[:, union], sample.y])
-        places = [np.append(union.searchsorted(each), -1) for each in free]
+        Zy = np.column_stack([self.X[:, union], self.folds.sample.y])
+        # Each fit's own columns of Zy.
+        places = [np.append(union.searchsorted(each), len(union)) for each in free]
 
-        def validate(step: int) -> tuple[float, Floats, Floats]:
-            """Return the loss, each fit's weights on `targets`, and the errors in the folds."""
-            gls = self._gls(RATIOS[step])
-            left = gls.project(targets)
-            gram, weights = targets.T @ left, np.zeros((len(union) + 1, count))
-            errors = np.empty(len(left))
-            for k, (held, place) in enumerate(zip(self.folds.held, places, strict=False)):
-                own = left[held[:, None], place]
-                solved = np.linalg.solve(gls.block(held), own)
-                weights[place, k] = self._solve(gram[place[:, None], place] - own.T @ solved)
-                errors[held] = solved @ weights[place, k]
-            weights[places[-1], -1] = self._solve(gram[np.ix_(places[-1], places[-1])])
-            return round(float(errors @ errors / (sample.y @ sample.y or 1)), 12), weights, errors
-
-        step = self._likeliest(targets[:, places[-1]])
-        best = validate(step)
+        step = start = self._likeliest(Zy[:, places[ALL_ROWS]])
+        best = self._validate(RATIOS[step], Zy, places)
         for move in (-1, 1):
-            start = step
-            while 0 <= step + move < len(RATIOS) and (trial := validate(step + move))[0] < best[0]:
-                step, best = step + move, trial
+            while 0 <= step + move < len(RATIOS):
+                trial = self._validate(RATIOS[step + move], Zy, places)
+                if not trial.loss < best.loss:
+                    break
+                best = trial
+                step += move
             if step != start:
                 break
 
         # A fit without some rows is the fit in which their responses equal its predictions.
-        _, weights, errors = best
-        filled = targets @ weights - errors[:, None] * (1 - self.folds.training)
-        ratio, basis = float(RATIOS[step]), self.spectrum.basis
+        filled = Zy @ best.weights - np.where(self.folds.training, 0, best.errors[:, None])
+        ratio = float(RATIOS[step])
+        basis = self.spectrum.basis
         # The BLUP of β is τXᵀΩ⁻¹y. Xᵀ would remove what E does not span, but for rounding.
         dual = basis @ (precisions(ratio, self.values)[:, None] * (basis.T @ filled))
         coefs = ratio / self.unit * (dual.T @ self.X).T
-        coefs[union] -= weights[:-1]
+        coefs[union] -= best.weights[:-1]
         return RidgeFit(coefs, ratio)
+
+    def _validate(self, ratio: float, Zy: Floats, places: list[Positions]) -> RidgeTrial:
+        gls = self._gls(ratio)
+        residuals = gls.project(Zy)
+        gram = Zy.T @ residuals
+        weights = np.zeros((len(gram), len(places)))
+        errors = np.empty(len(Zy))
+        for k, held in enumerate(self.folds.held):
+            place = places[k]
+            in_fold = residuals[np.ix_(held, place)]
+            left_out = np.linalg.solve(gls.block(held), in_fold)
+            weights[place, k] = self._solve(gram[np.ix_(place, place)] - in_fold.T @ left_out)
+            errors[held] = left_out @ weights[place, k]
+        place = places[ALL_ROWS]
+        weights[place, ALL_ROWS] = self._solve(gram[np.ix_(place, place)])
+        y = self.folds.sample.y
+        return RidgeTrial(round(float(errors @ errors / (y @ y or 1)), 12), weights, errors)
 
     @cached_property
     def axes(self) -> Axes:
         """All that the leverage of new rows needs. For a wide X, XᵀE would be as large as X."""
-        tall, basis = self.X.shape[0] > self.X.shape[1], self.spectrum.basis
-        factors = (self.X.T @ basis,) if tall else (self.X.T, basis)
+        n, m = self.X.shape
+        basis = self.spectrum.basis
+        factors = (self.X.T @ basis,) if n > m else (self.X.T, basis)
         return Axes(factors, self.values, self.unit)
 
     def left_out_leverage(self, ratio: float) -> Floats:
         """Return the leverage of each row in the fit that left it out."""
-        gls, leverage = self._gls(ratio), np.empty(len(self.X))
+        gls = self._gls(ratio)
+        leverage = np.empty(len(self.X))
         for held in self.folds.held:
             leverage[held] = np.linalg.inv(gls.block(held)).diagonal() - 1
         return leverage
@@ -147,8 +166,8 @@ class Leverage:
 
     Attributes
     ----------
-    ratio, unit : float
-        τ, and the scale of the eigenvalues, as in `Ridge`.
+    ratio : float
+        The fit's τ.
     centre, scale : (m,)
         The fit saw a row as ``(row - centre) / scale``.
     own : (n,)
@@ -156,7 +175,6 @@ class Leverage:
     """
 
     ratio: float
-    unit: float
     centre: Floats
     scale: Floats
     own: Floats
@@ -164,8 +182,9 @@ class Leverage:
     @classmethod
     def of(cls, ridge: Ridge, ratio: float, folds: Folds, X: Floats) -> Self:
         """Find it for the fit of `ridge` at τ = `ratio`, whose unweighted rows are X."""
-        sample, n = folds.sample, len(X)
-        leverage = cls(ratio, ridge.unit, sample.constant**2 @ X, sample.scale, np.zeros(n))
+        sample = folds.sample
+        n = len(X)
+        leverage = cls(ratio, sample.constant**2 @ X, sample.scale, np.zeros(n))
         if sample.effects is not None:
             return leverage
         if ridge.folds is not folds:  # with so many rows, a fold changes little
@@ -181,7 +200,3 @@ class Leverage:
         for part in row_blocks(len(rows), len(axes.values)):
             leverage[part] = axes.leverage((rows[part] - self.centre) / self.scale, self.ratio)
         return leverage
-
-    def unseen(self) -> Floats:
-        """What a value of 1 adds, in each column, to a fit that has seen that column constant."""
-        return self.ratio / self.unit / self.scale**2

@@ -112,6 +112,40 @@ def test_a_wild_value_has_a_bounded_effect_and_is_named(fitted, wild):
     assert abs(values[7]) < 25 * draw.y.std()
 
 
+def test_a_line_is_followed_for_three_ranges_and_the_interval_reaches_the_rest():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(300, 3))
+    model = QIVRegressor().fit(X, 5 * X[:, 0] + 0.01 * rng.standard_normal(300))
+    far = np.array([[x, 0.5, 0.5] for x in (2, 5, 50)])
+    outside, beyond, wild = model.predict(far)
+    assert outside == pytest.approx(10, rel=0.05)
+    assert beyond == pytest.approx(wild)
+    assert beyond == pytest.approx(20, rel=0.2)
+    assert (model.predict_interval(far)[:, 1] > 0.99 * 5 * far[:, 0]).all()
+
+
+def test_clipping_one_of_two_collinear_columns_does_not_throw_the_prediction_out():
+    rng = np.random.default_rng(0)
+    common, signal = rng.exponential(size=200), rng.standard_normal(200)
+    X = np.column_stack([common, common + 0.01 * signal])
+    y = signal + 0.05 * rng.standard_normal(200)
+    # Both columns are far out and equal, so the truth is 0. Their ranges differ a little.
+    X, y = np.vstack([X, [10, 10.03]]), np.append(y, 3)
+    predicted = QIVRegressor().fit(X, y).predict([[100, 100], [-100, -100]])
+    assert np.abs(predicted).max() < 1.01 * np.abs(y).max()
+
+
+@pytest.mark.parametrize("absorb", [None, np.arange(200) % 20], ids=["plain", "absorbed"])
+def test_the_kernel_part_does_not_overshoot_the_responses(absorb):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (200, 2))
+    curve = (X**2).sum(axis=1)
+    y = curve + 0.01 * rng.standard_normal(200) + (0 if absorb is None else 10 * absorb)
+    model = QIVRegressor().fit(X, y, absorb=absorb)
+    predicted = model.predict([[2, 2]], absorb=None if absorb is None else [0])
+    assert predicted == pytest.approx(curve.max(), abs=0.1)
+
+
 @pytest.mark.filterwarnings("error")
 def test_ordinary_rows_get_no_warning(fitted):
     model, new, _ = fitted

@@ -89,12 +89,13 @@ def test_the_features_give_the_gaussian_kernel_to_each_landmark(landmarks, monke
     monkeypatch.setattr(kernel, "LANDMARKS", landmarks)
     rng = np.random.default_rng(0)
     X, order = rng.exponential(size=(60, 7)), rng.permutation(60)
-    fitted, features = kernel.fit_kernel(X, order)
+    fitted = kernel.fit_kernel(X, order)
+    features = fitted.training_features()
     marks = order[:landmarks]
     centred = X - np.median(X[marks], axis=0)
     u = centred / (2 * np.abs(centred[marks]).mean(axis=0))
-    bent = u / (1 + u**2) ** 0.25
-    bent /= bent[marks].std(axis=0)
-    expected = np.exp(-cdist(bent, bent[marks], "sqeuclidean") / (16 * 7))
+    shrunk = u / (1 + u**2) ** 0.25
+    shrunk /= shrunk[marks].std(axis=0)
+    expected = np.exp(-cdist(shrunk, shrunk[marks], "sqeuclidean") / (16 * 7))
     assert_allclose(features @ features[marks].T, expected, atol=1e-8)
     assert_allclose(fitted.features(X), features, atol=1e-6)

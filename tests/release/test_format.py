@@ -15,7 +15,7 @@ import joblib
 import numpy as np
 import pytest
 import record
-from numpy.testing import assert_array_equal, assert_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 from recorded import RELEASES, assert_same, load_model, moments, read
 from sklearn.base import clone
 from sklearn.feature_selection import SelectKBest, f_regression
@@ -189,3 +189,25 @@ def test_a_model_in_format_3_opens_with_its_answers():
     )
     for name, (model, then) in stored.items():
         assert_same(record.answers(model, name, record.QUESTIONS), then, name)
+
+
+# What qiv 0.2.0 itself answers from these pickles.
+FAR_INTERVALS = {
+    "tall": [[22.318472, 26.481948], [-122.848812, 264.866622]],
+    "wide-weights": [[19.941942, 23.123712], [-125.154048, 235.111806]],
+    "absorbed": [[23.73714, 25.984541], [-115.737157, 256.627894]],
+}
+
+
+@pytest.mark.parametrize("name", FAR_INTERVALS)
+def test_an_old_predictor_keeps_its_rules_for_far_rows(name):
+    model = load_model("0.2.0", name, "predicted")
+    far = record.example(name)[2][:2].assign(x0=[8, 80])
+    for version in (model, pickle.loads(pickle.dumps(model))):
+        assert_allclose(version.predict_interval(far), FAR_INTERVALS[name], rtol=1e-6, atol=1e-5)
+
+
+def test_an_old_model_that_never_predicted_gets_the_current_predictor():
+    model = load_model("0.2.0", "tall", "fitted")
+    far = record.example("tall")[2].assign(x0=80)
+    assert_allclose(model.predict_interval(far), record.fit("tall").predict_interval(far), 1e-6)
