@@ -51,9 +51,8 @@ def fit_lasso(folds: Folds) -> LassoFit:
     lowest = np.inf
     supports = []
     for penalties in (np.abs(y @ X).max() or 1.0) * PENALTIES:
-        union, paths = _follow(folds, penalties, coefs, residuals)
+        union, paths, fitted = _follow(folds, penalties, coefs, residuals)
         supports += [[union[coef != 0] for coef in step.T] for step in paths]
-        fitted = X.take(union, axis=1) @ paths
         losses = np.round([np.sum(folds.left_out(each) ** 2) / (y @ y or 1) for each in fitted], 10)
         if losses.min() < lowest:
             best = np.zeros(coefs.shape)
@@ -69,10 +68,11 @@ def fit_lasso(folds: Folds) -> LassoFit:
 
 def _follow(
     folds: Folds, penalties: Floats, coefs: Floats, residuals: Floats
-) -> tuple[Positions, Floats]:
+) -> tuple[Positions, Floats, Floats]:
     """Take each fit through a stretch of `penalties`, from its `coefs` and their `residuals`.
 
-    Return the columns of any working set, and their coefficients (penalties, columns, fits).
+    Return the columns of any working set, their coefficients (penalties, columns, fits), and the
+    fitted values (penalties, n, fits).
     """
     sample = folds.sample
     scores = np.abs((residuals * folds.training).T @ sample.X)
@@ -89,7 +89,7 @@ def _follow(
         alphas = penalties * np.sum(sample.constant[rows] ** 2) / len(y)
         rss = np.sum(residuals[rows, k] ** 2)
         paths[:, places, k] = _solve(Xt.T, y, alphas, coefs[working, k], rss).T
-    return union, paths
+    return union, paths, columns.T @ paths
 
 
 def _working_set(scores: Floats, coef: Floats) -> Positions:
