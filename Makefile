@@ -67,6 +67,7 @@ reproduce: $(VENV)/has-qiv ## Rerun the paper's five tables into reproduction/
 
 bench: $(BENCH_VENV)/has-peers ## Measure speed and memory beside other tools, into data/
 	$(BENCH_VENV)/bin/python -m benchmarks.speed
+	$(BENCH_VENV)/bin/python -m benchmarks.predictor_parts
 
 evidence: $(BENCH_VENV)/has-peers ## Measure coverage, discoveries and prediction beside other tools, into data/
 	$(BENCH_VENV)/bin/python -m benchmarks.peer_intervals

@@ -163,6 +163,7 @@ RENAMED = {
     "correction:AveragedForecast": "_compat.forecast:AveragedForecast",
     "correction:Correction": STORED,
     "correction:ReselectedForecast": "_compat.pickles:StoredReselection",
+    "forecast.spread:Spread": STORED,
     "inference.intervals:Chosen": "core.intervals:SelectionEvent",
     "inference.intervals:Hint": "_compat.intervals:Hint",
     "inference.intervals:Inference": "_compat.intervals:MixtureInference",

@@ -107,6 +107,3 @@ class ScaleModel:
 
     def __call__(self, features: ScaleFeatures) -> Floats:
         return np.exp(features.regressors(self.training) @ self.slopes)
-
-
-Spread = ScaleModel  # as the pickles of qiv 0.2.0 name it
