@@ -20,6 +20,7 @@ from qiv.core.intervals import check_alpha
 from qiv.core.linalg import Floats
 from qiv.core.tests import WaldTest
 from qiv.discovery.findings import check_fdr
+from qiv.effects.average import Treatment, find_treatment
 from qiv.effects.contrasts import contrast_matrix, families
 from qiv.effects.sensitivity import sensitivity_table
 from qiv.errors import QIVWarning
@@ -28,6 +29,7 @@ from qiv.inputs.columns import code_outcomes
 from qiv.inputs.new_rows import bounded, kept_columns, new_rows
 from qiv.inputs.options import PAPERS, read_options
 from qiv.outputs import explanation, held_fixed
+from qiv.outputs.average import with_report
 from qiv.outputs.messages import check_sampling, warn_of_far_rows
 from qiv.outputs.report import Report
 from qiv.paper.selection.path import DantzigPath
@@ -58,7 +60,7 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
         and is refused if there is none. "exact" is the paper's Lemma 2.2. Its Methods 1 and 2 are
         here for study: they do not remove the bias in general.
     random_state : int, numpy generator or None
-        Seeds cross-validation and the "empirical" rule for `lam`.
+        Seeds cross-validation, the trees of `curves`, and the "empirical" rule for `lam`.
     lam : {"universal", "empirical", "proposition", "cv"} or float
         The selector's λ, for columns of unit norm. See `qiv.selection.select`.
     sigma : float, optional
@@ -91,6 +93,9 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
         Whether to refuse missing values or to drop their rows.
     max_cells : int, optional
         The limit on rows times columns; by default 500 million.
+    curves : {"check", True, False}
+        True also holds fixed the non-linear terms and interactions of the controls that matter.
+        "check" fits linearly, and warns if such terms would move a named predictor's estimate.
 
     Attributes
     ----------
@@ -121,6 +126,7 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
     __module__ = "qiv"  # what a pickle names, wherever the class is defined
 
     coef_ = HiddenFromSelectors()
+    curves: bool | str = "check"  # for a model that an earlier release pickled
     _terms: "Terms | None" = None  # the formula, if `qiv.fit` made the model
     _scores: Floats | None = None  # those of the robust covariance, if they make up all of it
 
@@ -147,6 +153,7 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
         drop: Any = None,
         missing: str = "raise",
         max_cells: int | None = None,
+        curves: bool | str = "check",
     ) -> None:
         self.keep = keep
         self.include = include
@@ -168,6 +175,7 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
         self.drop = drop
         self.missing = missing
         self.max_cells = max_cells
+        self.curves = curves
 
     def fit(
         self,
@@ -414,6 +422,43 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
             With ``statistic`` and ``pvalue``. Its ``estimate`` is each coefficient's bias.
         """
         return deepcopy(self._result.bias_test)
+
+    def average_effect(
+        self, on: str = "all", by: str | None = None, alpha: float = 0.05, predictor: Any = None
+    ) -> pd.DataFrame:
+        """Estimate the average effect of a yes-or-no predictor, which may differ between rows.
+
+        The estimator is doubly robust. It always searches for curves, whatever `curves` is. Poor
+        overlap of the treated and the untreated gets a warning, and none gets a refusal.
+
+        Parameters
+        ----------
+        on : {"all", "treated"}
+            The rows to average over. The treated have the predictor's higher value or level.
+        by : str, optional
+            A column with a few values. Each of its groups gets a row.
+        alpha : float
+            One minus the level of the intervals.
+        predictor : str, optional
+            Which of the named predictors is the treatment. By default it is the first.
+
+        Returns
+        -------
+        DataFrame
+            With ``estimate``, ``std_error``, ``ci_low``, ``ci_high``, ``p_value`` and ``df``. The
+            overlap follows: the counts of ``rows`` and ``treated``, Kish's ``effective_treated``
+            and ``effective_untreated``, ``propensity_low`` and ``propensity_high``, and the share
+            of the population that was ``trimmed``. It prints as a report.
+        """
+        table = self._treatment(predictor).table(on, by, check_alpha(alpha))
+        for caution in table.attrs["warnings"]:
+            warnings.warn(caution, QIVWarning, stacklevel=2)
+        return with_report(table, self)
+
+    def _treatment(self, predictor: Any) -> Treatment:
+        result = self._result
+        place = find_treatment(result, self._terms, predictor)
+        return result.treatments.setdefault(place, Treatment(result, self._terms, place))
 
     def discoveries(self, fdr: float = 0.1, candidates: bool = False) -> pd.DataFrame:
         """Find the predictors, or groups of near copies, whose effects stand out from the rest.

@@ -15,6 +15,7 @@ from qiv.core.linalg import Floats
 from qiv.core.sample import Sample
 from qiv.core.tests import within_estimates
 from qiv.core.threads import scipy_threads
+from qiv.effects.curves import Curves, check_curves, fit_curves
 from qiv.forecast import StackedForecast
 from qiv.forecast.conformal import Forecast
 from qiv.inputs.build import build_design
@@ -23,7 +24,7 @@ from qiv.inputs.design import Design
 from qiv.inputs.folds import assign_folds
 from qiv.inputs.names import listing
 from qiv.inputs.options import PAPERS, Options
-from qiv.outputs.messages import describe
+from qiv.outputs.messages import Doubts, describe
 from qiv.paper.correction import PaperForecast, fit_paper
 from qiv.paper.partially_linear import estimate_variances
 from qiv.paper.selection.working_model import Selection, select_in
@@ -45,21 +46,19 @@ def fit(design: Design, options: Options) -> Result:
     forecast: Forecast
     if options.instrument in PAPERS:
         estimates, added, V, paper = fit_paper(design, kept, options.instrument, **options.paper)
-        level, within, forecast = paper.fit.g_mean, {}, paper
+        level, curves, doubts, forecast = paper.fit.g_mean, None, Doubts(), paper
         if selection is not None:
             forecast = ReselectedForecast(paper.instrument, paper.fit, design, options)
     else:
-        estimator = _estimator(sample, options)
-        estimates, added, V = estimator(sample, targets), np.zeros(1), None
-        if options.instrument == "ols":
-            _refuse_aliases(design, targets, estimates)
+        estimates, curves, fitted_on = _estimate(design, sample, targets, options)
         if isinstance(design.noise_variance, str):
             variances = _estimated_variances(design, sample, estimates)
             sample = design.sample(variances)
-            estimates = estimator(sample, targets)
-        within = within_estimates(estimator, sample, targets, estimates)
+            estimates, curves, fitted_on = _estimate(design, sample, targets, options)
+        doubts = _doubts(design, fitted_on, targets, options, estimates)
         rest = design.y - design.X[:, kept] @ estimates.theta
         level = float(np.average(rest, weights=design.row_weights))
+        added, V = np.zeros(1), None
         forecast = StackedForecast(design, sample, kept, options.seed)
 
     # With nothing removed, least squares on all columns is the refit too.
@@ -89,8 +88,9 @@ def fit(design: Design, options: Options) -> Result:
         least_squares=infer(estimates.least_squares) if estimates.least_squares else None,
         instrument_values=V,
         forecast=forecast,
+        curves=curves,
     )
-    return replace(result, messages=describe(result, within))
+    return replace(result, messages=describe(result, doubts))
 
 
 def _targets(
@@ -104,6 +104,30 @@ def _targets(
     selection = select_in(rows, design.include, options.seed, **options.selection)
     targets = Targets(selection.kept, named=design.include)
     return targets, selection, design.encoding.scale * rows.scale
+
+
+def _estimate(
+    design: Design, sample: Sample, targets: Targets, options: Options
+) -> tuple[Coefficients, Curves | None, Sample]:
+    """Return the estimates, the curves if they were asked for, and the sample with those."""
+    estimator = _estimator(sample, options)
+    linear = estimator(sample, targets)
+    if options.instrument == "ols":
+        _refuse_aliases(design, targets, linear)
+    if options.curves is True and len(targets):
+        return fit_curves(estimator, design, sample, targets, linear, options.seed)
+    return linear, None, sample
+
+
+def _doubts(
+    design: Design, sample: Sample, targets: Targets, options: Options, estimates: Coefficients
+) -> Doubts:
+    """Look for other fits that would give clearly other estimates."""
+    estimator = _least_squares_if_any if options.instrument == "ols" else fit_default
+    moved = None
+    if options.curves == "check" and len(targets.named):
+        moved = check_curves(estimator, design, sample, targets, estimates)
+    return Doubts(within_estimates(estimator, sample, targets, estimates), moved)
 
 
 def _estimator(sample: Sample, options: Options) -> Estimator:

@@ -9,9 +9,11 @@ from qiv.outputs.plots.canvas import MAX_ROWS as MAX_ROWS
 from qiv.outputs.plots.diagnostics import plot_g, plot_path, plot_residuals
 from qiv.outputs.plots.discoveries import plot_discoveries
 from qiv.outputs.plots.estimates import plot_intervals, plot_sensitivity
+from qiv.outputs.plots.overlap import plot_overlap
 
 __all__ = [
     "plot_intervals",
+    "plot_overlap",
     "plot_discoveries",
     "plot_sensitivity",
     "plot_path",

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from qiv.core.sample import Sample
 from qiv.core.tests import WaldTest, hausman_test
 from qiv.core.threads import scipy_threads
 from qiv.discovery.findings import Discoveries, discover
+from qiv.effects.curves import Curves
 from qiv.forecast.conformal import Forecast
 from qiv.inputs.decorrelate import decorrelate
 from qiv.inputs.design import Design
@@ -20,6 +22,9 @@ from qiv.inputs.options import Options
 from qiv.paper.correction import PaperForecast
 from qiv.paper.selection.path import DantzigPath, dantzig_path
 from qiv.paper.selection.working_model import Selection
+
+if TYPE_CHECKING:
+    from qiv.effects.average import Treatment
 
 # No standard error is reported below this share of y's spread: it would be rounding error, and a
 # perfect fit would give 0/0.
@@ -63,6 +68,8 @@ class Result:
         The fit on all columns, where that exists and `estimates` is something else.
     instrument_values : (n, r) or None
         V, for the paper's instruments.
+    curves : Curves or None
+        The non-linear terms that were held fixed, if they were asked for.
     forecast : Forecast
     messages : Messages
     """
@@ -80,6 +87,7 @@ class Result:
     refit_inference: Inference
     least_squares: Inference | None = None
     instrument_values: Floats | None = None
+    curves: Curves | None = None
     forecast: Forecast
     messages: Messages = field(default_factory=lambda: Messages("", "", [], [], (), ()))
 
@@ -109,6 +117,11 @@ class Result:
         root = np.ones(len(design.y)) if design.weights is None else design.weights**0.5
         Z = (design.X[:, kept] + shift) * root[:, None]
         return shift, np.linalg.lstsq(Z, design.y * root, rcond=None)[0]
+
+    @cached_property
+    def treatments(self) -> dict[int, "Treatment"]:
+        """The targets whose average effects were asked for, so that each is searched for once."""
+        return {}
 
     @cached_property
     def decorrelated(self) -> Sample:

@@ -143,6 +143,7 @@ def _gather(state: dict[str, Any]) -> Stored:
     forecast = old.forecast
     # The parameters may have been set anew since the fit, so what the fit stored comes first.
     parameters = state | vars(getattr(forecast, "template", SimpleNamespace()))
+    parameters["curves"] = False
     parameters["random_state"] = getattr(forecast, "seed", 0)
     options = replace(read_options(parameters, clustered=False), robust=state.pop("_robust"))
     if isinstance(forecast, StoredReselection):

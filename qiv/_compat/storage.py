@@ -211,6 +211,7 @@ KINDS = {
     "selection": Kind("paper.selection.working_model:Selection"),
     "selection path": Kind("paper.selection.path:DantzigPath"),
     "estimates": Kind("core.estimates:Coefficients"),
+    "curves": Kind("effects.curves:Curves"),
     "controls": Kind("core.estimates:Controls"),
     "intervals": Kind("core.intervals:Inference"),
     "chosen": Kind("core.intervals:SelectionEvent"),

@@ -106,7 +106,7 @@ class Coefficients(Estimates):
     least_squares_weight : float
         The weight of least squares on all columns in these estimates.
     least_squares : Coefficients or None
-        That fit, if it exists and its weight is below 1.
+        That fit on the design's columns, if it exists and these estimates are something else.
     """
 
     classical: Floats

@@ -29,7 +29,7 @@ def fit_least_squares(sample: Sample, targets: Targets) -> Coefficients:
     X = sample.X if len(used) == sample.X.shape[1] else sample.columns.take(used)
     places, gram = np.searchsorted(used, targets.columns), X.T @ X
     whiten = whitener(gram, places)
-    fit = _regress(sample, X, places, gram, whiten).rescaled(sample.scale[targets.columns])
+    fit = _coefficients(sample, X, places, gram, whiten).rescaled(sample.scale[targets.columns])
     return replace(fit, controls=_controls(used, places, gram, whiten), least_squares_weight=1.0)
 
 
@@ -37,14 +37,12 @@ def fit_refit(sample: Sample, targets: Targets) -> Coefficients:
     """Regress y on the targets alone: the plain refit."""
     Z, places = sample.columns.take(targets.columns), np.arange(len(targets))
     gram = Z.T @ Z
-    fit = _regress(sample, Z, places, gram, whitener(gram, places))
+    fit = _coefficients(sample, Z, places, gram, whitener(gram, places))
     return fit.rescaled(sample.scale[targets.columns])
 
 
-def _regress(
-    sample: Sample, X: Floats, places: Positions, gram: Floats, whiten: Floats
-) -> Coefficients:
-    """Report on the columns of X at these `places`. `gram` is XᵀX, and X·`whiten` orthonormal."""
+def regress(sample: Sample, X: Floats, whiten: Floats) -> tuple[Floats, Residuals]:
+    """Regress the sample's y on X, given that X·`whiten` is orthonormal."""
     coef, errors = np.zeros(X.shape[1]), sample.y
     for _ in range(2):  # the second pass recovers the digits that XᵀX loses
         coef = coef + whiten @ (errors @ X @ whiten)
@@ -60,14 +58,21 @@ def _regress(
         dof=dof,
         hat=HatRoot((sample.constant[:, None], X), linalg.block_diag(1, whiten)),
     )
+    return coef, residuals
 
+
+def _coefficients(
+    sample: Sample, X: Floats, places: Positions, gram: Floats, whiten: Floats
+) -> Coefficients:
+    """Report on the columns of X at these `places`. `gram` is XᵀX."""
+    coef, residuals = regress(sample, X, whiten)
     inverse = whiten[places] @ whiten.T  # the targets' rows of (XᵀX)⁻¹
     starts = range(0, len(places), BLOCK_COEFFICIENTS)
     regressors = (v for k in starts for v in inverse[k : k + BLOCK_COEFFICIENTS] @ X.T)
     return Coefficients(
         **vars(sandwich(coef[places], regressors, residuals, sample)),
         classical=residuals.variance * inverse[:, places],
-        classical_dof=np.full(len(places), float(dof)),
+        classical_dof=np.full(len(places), float(residuals.dof)),
         variation_left=1 / (inverse[:, places].diagonal() * gram.diagonal()[places]),
         loo_residuals=residuals.leave_one_out(sample),
     )

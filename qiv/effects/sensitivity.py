@@ -48,7 +48,7 @@ def sensitivity_table(
             reduction * f, omitted_variables.critical_f(dof, alpha)
         ),
         "robustness_value_interval": omitted_variables.robustness_value(reduction * f, reach),
-        "exact": result.estimates.is_least_squares,
+        "exact": result.estimates.is_least_squares and result.curves is None,
     }
     names = pd.Index(result.names, name="predictor")
     if benchmark is not None:
@@ -91,7 +91,9 @@ def benchmark_strength(result: Result, families: Families, benchmark: Any) -> Fl
         if len(order) >= result.decorrelated.dof:
             raise ValueError(f"benchmark: its {len(columns)} columns are too many for the rows.")
         design = replace(result.design, keep=order, include=order[:0])
-        estimates = pipeline.fit(design, result.options).estimates
+        estimates = pipeline.fit(
+            design, replace(result.options, curves=result.curves is not None)
+        ).estimates
     inside = np.flatnonzero(np.isin(order, columns))
     fit = estimates.theta, estimates.classical, estimates.classical_dof
     shares = np.full((2, len(kept)), np.nan)

@@ -54,6 +54,7 @@ CHOICES = {
     "covariance": ("robust", "classical"),
     "adjust": (True, False),
     "lean": (True, False),
+    "curves": ("check", True, False),
 }
 SELECTION = ("selector", "lam", "sigma", "threshold", "screen", "solver")
 PAPER_DEFAULTS = {"d": None, "smoother": "auto", "bandwidth": None, "kernel_order": 2}
@@ -69,6 +70,7 @@ class Options:
     seed: int
     selection: dict[str, Any]
     paper: dict[str, Any]
+    curves: bool | str = False
 
     def unused(self) -> list[str]:
         """Spell out the options that were set but do not serve this instrument."""
@@ -84,6 +86,11 @@ def read_options(parameters: dict[str, Any], clustered: bool) -> Options:
             raise ValueError(f"{option} must be one of {listed}, not {given!r}.")
     if clustered and parameters["covariance"] == "classical":
         raise ValueError("Clusters need covariance='robust': classical errors ignore them.")
+    if parameters["instrument"] in PAPERS and parameters["curves"] not in ("check", False):
+        raise ValueError(
+            f"instrument={parameters['instrument']!r} is the paper's, and does not provide for "
+            "curves. Use the default instrument, 'blanket'."
+        )
     return Options(
         instrument=parameters["instrument"],
         robust=parameters["covariance"] == "robust",
@@ -91,6 +98,7 @@ def read_options(parameters: dict[str, Any], clustered: bool) -> Options:
         seed=_seed(parameters["random_state"]),
         selection={name: parameters[name] for name in SELECTION},
         paper={name: parameters[name] for name in PAPER_DEFAULTS},
+        curves="check" if parameters["curves"] == "check" else bool(parameters["curves"]),
     )
 
 

@@ -10,11 +10,14 @@ import pandas as pd
 from tabulate import tabulate
 
 from qiv._display import PlainFrame, printable, without_mathematics
-from qiv.core.intervals import check_alpha
+from qiv.core.intervals import Inference, check_alpha
 from qiv.estimator import QIVRegressor
 from qiv.inputs.names import Names
-from qiv.inputs.options import PAPERS
+from qiv.outputs.average import AverageEffects
+from qiv.outputs.explanation import facts
 from qiv.outputs.report import level
+
+Fitted = QIVRegressor | AverageEffects
 
 NUMBERS = ("estimate", "std_error", "ci_low", "ci_high")
 # An estimate that needs more decimal places than this is written with exponents.
@@ -75,7 +78,7 @@ class ModelTable:
 
 
 def compare(
-    models: Sequence[QIVRegressor] | Mapping[str, QIVRegressor],
+    models: Sequence[Fitted] | Mapping[str, Fitted],
     predictors: Sequence[str] | Mapping[str, str] | None = None,
     alpha: float = 0.05,
     digits: int | None = None,
@@ -85,7 +88,7 @@ def compare(
     Parameters
     ----------
     models : list or dict of QIVRegressor
-        A dictionary's keys head the columns.
+        Or the tables of their `average_effect`. A dictionary's keys head the columns.
     predictors : list or dict of str, optional
         The coefficients to show, by default all. A dictionary renames them.
     alpha : float
@@ -99,13 +102,17 @@ def compare(
         With ``to_markdown()``, ``to_latex()`` and ``to_html()``. Names stay text in each.
     """
     if not isinstance(models, Mapping):
-        listed = [models] if isinstance(models, QIVRegressor) else models
+        listed = [models] if isinstance(models, Fitted) else models
         models = {f"({k})": model for k, model in enumerate(listed, start=1)}
-    if not models or not all(isinstance(model, QIVRegressor) for model in models.values()):
-        raise ValueError("models must be a list or a dictionary of fitted QIVRegressor models.")
+    if not models or not all(isinstance(model, Fitted) for model in models.values()):
+        raise ValueError(
+            "models must be a list or a dictionary of fitted QIVRegressor models, or of "
+            "their average effects."
+        )
     if digits is not None and not (isinstance(digits, Integral) and digits >= 0):
         raise ValueError(f"digits must be a whole number from 0 up, not {digits!r}.")
-    summaries = [model.summary(check_alpha(alpha)) for model in models.values()]
+    columns = [_column(model, check_alpha(alpha)) for model in models.values()]
+    summaries, described = zip(*columns, strict=True)
     names = Names(list(dict.fromkeys(name for summary in summaries for name in summary.index)))
     if not isinstance(predictors, Mapping):
         shown = [predictors] if isinstance(predictors, str) else predictors
@@ -116,10 +123,10 @@ def compare(
         rows += _coefficient(
             str(label), [s.loc[name] if name in s.index else None for s in summaries], digits
         )
-    facts = [_facts(model) for model in models.values()]
-    for label in facts[0]:
-        if any(each[label] for each in facts):
-            rows.append([label, *(each[label] or "none" for each in facts)])
+    for label in described[0]:
+        if any(each[label] for each in described):
+            blank = "coefficient" if label == "Estimate" else "none"
+            rows.append([label, *(each[label] or blank for each in described)])
     frame = PlainFrame([row[1:] for row in rows], [row[0] for row in rows], list(map(str, models)))
     return ModelTable(
         frame, f"Standard errors are in parentheses, and {level(alpha)} intervals in brackets."
@@ -140,22 +147,15 @@ def _coefficient(label: str, found: list[pd.Series | None], digits: int | None) 
     ]
 
 
-def _facts(model: QIVRegressor) -> dict[str, str]:
-    """Describe a fit. A row that is empty for every model is left out."""
-    result = model._result
-    design, options = result.design, result.options
-    removed = design.X.shape[1] - len(result.kept)
-    errors = "robust" if options.robust else "classical"
-    if design.clusters:
-        errors = "by " + " and ".join(way.name for way in design.clusters)
-    weights = {"sampling": design.weights, "inverse variance": design.noise_variance}
-    return {
-        "Response": design.response,
-        "Rows": f"{len(design.y):,}",
-        "Candidate controls": f"{removed:,}" if removed else "",
-        "Selected by": "" if result.selection is None else result.selection.selector,
-        "Paper's instrument": options.instrument if options.instrument in PAPERS else "",
-        "Fixed effects": ", ".join(design.absorb_names),
-        "Weights": ", ".join(kind for kind, given in weights.items() if given is not None),
-        "Standard errors": errors,
-    }
+def _column(model: Fitted, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Return the estimates of a model or of its average effects, and what was fitted."""
+    if isinstance(model, QIVRegressor):
+        return model.summary(alpha), {"Estimate": "", **facts(model._result)}
+    attrs, table = model.attrs, pd.DataFrame(model).dropna(subset="estimate")
+    covariance = np.diag(table["std_error"] ** 2)
+    inference = Inference(table["estimate"].to_numpy(), covariance, table["df"].to_numpy())
+    table["ci_low"], table["ci_high"] = inference.intervals(alpha)
+    if attrs["by"] is not None:
+        table.index = [f"{attrs['predictor']}, {attrs['by']}={group}" for group in table.index]
+    estimand = "average on the treated" if attrs["on"] == "treated" else "average on all"
+    return table, {"Estimate": estimand, **attrs["fit"]}

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from qiv.core.linalg import Floats
+from qiv.effects.curves import Curves
 from qiv.inputs.design import Design
 from qiv.inputs.names import counted, listing
-from qiv.inputs.options import INSTRUMENTS
+from qiv.inputs.options import INSTRUMENTS, PAPERS
 from qiv.outputs import findings, held_fixed, messages
 from qiv.outputs.layout import number_writers
 from qiv.outputs.report import (
@@ -65,10 +67,12 @@ def explain(
     result, summary = model._result, model.summary(alpha, simultaneous)
     blocks = [] if fdr is None else _discoveries(result, fdr, verbose)
     if summary.empty:
-        blocks.append(_data(result.design))
+        blocks.append(data(result.design))
     else:
-        blocks += [_estimand(result), _data(result.design), method(result, simultaneous)]
-        blocks += _held_fixed(result, model._terms, verbose)
+        blocks += [_estimand(result), data(result.design), method(result, simultaneous)]
+        blocks += held_fixed_lines(result, model._terms, verbose)
+        if result.curves is not None:
+            blocks.append(_curves(result.curves, verbose))
         blocks.append(_estimates(result, summary, alpha, simultaneous, verbose))
         if verbose:
             blocks.append(_details(result, summary))
@@ -102,12 +106,22 @@ def _discoveries(result: Result, fdr: float, verbose: bool) -> list[Block]:
     return findings.blocks(groups, result.design.response, fdr, brief=not verbose)
 
 
+def outcome(design: Design) -> str:
+    """Name what an effect changes."""
+    if design.outcomes:
+        return f"the probability that {design.response} = {design.outcomes[1]}"
+    return design.response
+
+
+def degrees(dof: Floats) -> str:
+    """Give the range of the degrees of freedom."""
+    fewest, most = (f"{each:,.0f}" for each in np.quantile(dof, [0, 1]))
+    span = fewest if fewest == most else f"{fewest} to {most}"
+    return f"{span} {'degree' if span == '1' else 'degrees'} of freedom"
+
+
 def _estimand(result: Result) -> Paragraph:
     design, encoding = result.design, result.design.encoding
-    outcome = design.response
-    if design.outcomes:
-        outcome = f"the probability that {outcome} = {design.outcomes[1]}"
-
     factors = [j for j in dict.fromkeys(encoding.source[result.kept]) if j in encoding.levels]
     references = [f"{encoding.input_names[j]}={encoding.levels[j][0]}" for j in factors]
     numbers = [encoding.names[j] for j in result.kept if encoding.source[j] not in factors]
@@ -118,13 +132,14 @@ def _estimand(result: Result) -> Paragraph:
         steps.append(f"for a level against {names_of(references)}")
 
     subject = "The estimate" if len(result.kept) == 1 else "Each estimate"
-    text = f"{subject} is the change in {outcome} {', or '.join(steps)}, all else fixed"
+    text = f"{subject} is the change in {outcome(design)} {', or '.join(steps)}, all else fixed"
     if design.weights is not None:
         text += ", in the population that the weights stand for"
     return Paragraph(f"{text}.")
 
 
-def _data(design: Design) -> Paragraph:
+def data(design: Design) -> Paragraph:
+    """Count the rows, the clusters and the columns."""
     parts = [counted(len(design.y), "row")]
     if design.clusters:
         ways = [f"{len(way.levels):,} clusters of {way.name}" for way in design.clusters]
@@ -147,10 +162,7 @@ def method(result: Result, simultaneous: bool) -> Paragraph:
     errors = "robust" if result.options.robust else "classical"
     if result.design.groups is not None:
         errors = "cluster-robust"
-    fewest, most = (f"{dof:,.0f}" for dof in np.quantile(result.inference.dof, [0, 1]))
-    dof = fewest if fewest == most else f"{fewest} to {most}"
-    degrees = "degree" if dof == "1" else "degrees"
-    sentences = [f"{_estimator(result)}; {errors} errors, {dof} {degrees} of freedom."]
+    sentences = [f"{_estimator(result)}; {errors} errors, {degrees(result.inference.dof)}."]
 
     if result.selection is not None and messages.selection_status(result) != messages.FIXED:
         heed = "allow for" if result.options.adjust else "ignore"
@@ -167,7 +179,7 @@ def _estimator(result: Result) -> str:
         used = [result.design.encoding.names[j] for j in result.paper.instrument.columns]
         return f"{source}, with an instrument from {names_of(used)}" if used else source
     if fit.is_least_squares:
-        return "least squares"
+        return "least squares" if result.curves is None else "least squares with curves"
     joint = "the joint model"
     if any(own.dense for own in fit.controls):
         joint += ", widened for dense confounding"
@@ -176,7 +188,7 @@ def _estimator(result: Result) -> str:
     return joint
 
 
-def _held_fixed(result: Result, terms: "Terms | None", verbose: bool) -> list[Paragraph]:
+def held_fixed_lines(result: Result, terms: "Terms | None", verbose: bool) -> list[Paragraph]:
     """List the variables, since one that should not be among them changes the estimand silently."""
     correlations = held_fixed.removed_variables(result, terms)
     if not correlations:
@@ -193,6 +205,17 @@ def _held_fixed(result: Result, terms: "Terms | None", verbose: bool) -> list[Pa
     cause = design.encoding.names[named[0]] if len(named) == 1 else "a predictor"
     advice = f"Use drop (--drop) for any that {cause} affects, such as other outcomes."
     return [Paragraph(f"{listed}.", label), Paragraph(advice)]
+
+
+def _curves(curves: Curves, verbose: bool) -> Paragraph:
+    parts = []
+    if curves.terms:
+        parts.append(", ".join(curves.terms) if verbose else names_of(curves.terms))
+    if curves.splines:
+        parts.append(f"splines in {names_of(curves.splines)}")
+    if curves.trees:
+        parts.append("boosted trees")
+    return Paragraph(f"{'; '.join(parts) or 'none was found'}.", "Curves held fixed")
 
 
 def _estimates(
@@ -265,6 +288,8 @@ def _assumption(result: Result) -> Paragraph:
     if not instrument.corrects:
         return Paragraph(instrument.assumption, "Assumption")
     text = "the model is linear, and no confounder is outside the data."
+    if result.curves is not None:
+        text = "each effect is the same in all rows, and no confounder is outside the data."
     if result.paper is not None:
         text += " The kept predictors depend on the rest only through the instrument's columns."
     elif not all(own.identified for own in fit.controls):
@@ -282,3 +307,24 @@ def _assumption(result: Result) -> Paragraph:
 def _has_removed(result: Result) -> bool:
     """If every column is kept, the plain refit is the estimate itself."""
     return len(result.kept) < result.design.X.shape[1]
+
+
+def facts(result: Result) -> dict[str, str]:
+    """Describe a fit in a few words each, for a table of several. What does not apply is empty."""
+    design, options = result.design, result.options
+    removed = design.X.shape[1] - len(result.kept)
+    errors = "robust" if options.robust else "classical"
+    if design.clusters:
+        errors = "by " + " and ".join(way.name for way in design.clusters)
+    weights = {"sampling": design.weights, "inverse variance": design.noise_variance}
+    return {
+        "Response": design.response,
+        "Rows": f"{len(design.y):,}",
+        "Candidate controls": f"{removed:,}" if removed else "",
+        "Selected by": "" if result.selection is None else result.selection.selector,
+        "Paper's instrument": options.instrument if options.instrument in PAPERS else "",
+        "Curves": "" if result.curves is None else "yes",
+        "Fixed effects": ", ".join(design.absorb_names),
+        "Weights": ", ".join(kind for kind, given in weights.items() if given is not None),
+        "Standard errors": errors,
+    }

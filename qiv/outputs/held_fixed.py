@@ -8,7 +8,6 @@ import numpy as np
 
 from qiv.core.estimates import Coefficients, Controls
 from qiv.inputs.encoding import Encoding
-from qiv.inputs.formula.text import mentioned
 from qiv.inputs.names import counted
 from qiv.result import Result
 
@@ -44,13 +43,7 @@ def removed_variables(result: Result, terms: "Terms | None") -> dict[str, float]
 
 
 def _variables(predictor: str, terms: "Terms | None") -> list[str]:
-    """Name the columns of the user's table from which a predictor is computed."""
-    if terms is None:
-        return [predictor]
-    if predictor in terms.plain:
-        return [terms.plain[predictor]]
-    term, _ = terms.made[predictor]
-    return [terms.names[j] for j in mentioned(str(term))] or [predictor]
+    return [predictor] if terms is None else terms.variables(predictor)
 
 
 def controls(result: Result, join: Callable[[list[str]], str] = ", ".join) -> list[str]:

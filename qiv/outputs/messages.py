@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy import special
 
 from qiv.core.estimates import Controls
 from qiv.core.linalg import Floats
+from qiv.effects.curves import Moved
 from qiv.errors import QIVWarning
 from qiv.forecast import Extent, StackedForecast
 from qiv.inputs.decorrelate import repeated_rows
@@ -50,6 +52,10 @@ NOTHING_KEPT = (
     "the predictors with keep (--keep), or select more with lam='cv' (--lam cv)."
 )
 
+CURVES = (
+    "The model's columns include non-linear terms of the controls, which the same data chose by "
+    "double selection. The evidence that the level holds after that search is simulation."
+)
 NOT_IDENTIFIED = (
     "There are too few rows to test well for dense confounding, which is spread thinly over very "
     "many columns. Unless it is plain, the intervals assume that there is none."
@@ -101,14 +107,22 @@ ROUTINE = (
 ALIASED = "belongs to a group"
 
 
+@dataclass(frozen=True)
+class Doubts:
+    """Other fits that give clearly other estimates: `within` clusters, or with curves."""
+
+    within: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    moved: Moved | None = None
+
+
 def calling_for_action(notes: Sequence[str], grouped: bool = False) -> list[str]:
     """Leave out the routine notes. If discoveries have `grouped` the aliases, theirs are too."""
     phrases = (*ROUTINE, ALIASED) if grouped else ROUTINE
     return [note for note in notes if not any(phrase in note for phrase in phrases)]
 
 
-def describe(result: Result, within: Mapping[int, tuple[float, float]]) -> Messages:
-    """Turn the facts of a fit into words. `within` is as `within_estimates` returns it."""
+def describe(result: Result, doubts: Doubts) -> Messages:
+    """Turn the facts of a fit into words."""
     design, options, status = result.design, result.options, selection_status(result)
     bias_guarantee = bias_test_guarantee(status)
     if len(design.clusters) > 1:
@@ -119,7 +133,7 @@ def describe(result: Result, within: Mapping[int, tuple[float, float]]) -> Messa
         instruments=_instruments(result),
         guarantees=_row_guarantees(result, status),
         notes=tuple(_notes(result)),
-        warnings=tuple(_warnings(result, within)),
+        warnings=tuple(_warnings(result, doubts)),
     )
 
 
@@ -143,6 +157,11 @@ def is_diluted(result: Result) -> bool:
 
 
 def _assumption(result: Result) -> str:
+    linear = _linear_assumption(result)
+    return linear if result.curves is None else f"{linear} {CURVES}"
+
+
+def _linear_assumption(result: Result) -> str:
     if result.paper is None and result.estimates.is_least_squares:
         return INSTRUMENTS["ols"].assumption
     assumption = INSTRUMENTS[result.options.instrument].assumption
@@ -210,9 +229,15 @@ def _notes(result: Result) -> Iterator[str]:
         yield from alias_notes(design, kept, suspects)
     if _names_where(result, lambda own: not own.identified):
         yield NOT_IDENTIFIED
+    if result.curves is not None and result.curves.trees:
+        yield (
+            "Boosted trees found curves that no few terms catch. They fit only a part of those, so "
+            "some confounding may remain. If you can guess its form, add it to the controls."
+        )
     if (least_squares := result.least_squares) is not None:
         found = with_errors(result.names, least_squares.estimate, least_squares.std_error)
-        yield f"Least squares on all columns (instrument='ols') gives {found}."
+        how = "instrument='ols'" if result.curves is None else "instrument='ols', without curves"
+        yield f"Least squares on all columns ({how}) gives {found}."
     if design.groups is None and (repeats := repeated_rows(design.X)) and _shares_noise(result):
         yield (
             f"{repeats:,} of the {len(design.y):,} rows repeat another row's predictors. If they "
@@ -244,13 +269,15 @@ def _shares_noise(result: Result) -> bool:
     return bool(lack_of_fit > max(DESIGN_EFFECT, by_chance) * pure_error)
 
 
-def _warnings(result: Result, within: Mapping[int, tuple[float, float]]) -> Iterator[str]:
+def _warnings(result: Result, doubts: Doubts) -> Iterator[str]:
     if result.paper is not None:
         yield from result.paper.instrument.warnings
         yield from result.paper.fit.warnings
     yield from _control_warnings(result)
-    if within:
-        yield _within_warning(result, within)
+    if doubts.within:
+        yield _within_warning(result, doubts.within)
+    if doubts.moved is not None:
+        yield _curves_warning(result, doubts.moved)
     if len(result.kept):
         yield from _precision_warnings(result)
     else:
@@ -288,6 +315,18 @@ def _within_warning(result: Result, within: Mapping[int, tuple[float, float]]) -
         "confound it. The table pools the two. Comparing rows within clusters only gives "
         f"{with_errors(names, estimates, errors)}. For that estimate, absorb the cluster's column "
         "(absorb, --absorb)."
+    )
+
+
+def _curves_warning(result: Result, moved: Moved) -> str:
+    scale, linear = result.design.encoding.scale[result.kept], result.inference.estimate
+    moves = [
+        f"{result.names[place]!r} from {linear[place]:.4g} to {estimate / scale[place]:.4g}"
+        for place, estimate in moved.estimates.items()
+    ]
+    return (
+        f"The controls seem to act non-linearly: holding {listing(moved.terms, quote=False)} fixed "
+        f"too moves the estimate for {listing(moves, quote=False)}. Use curves=True (--curves)."
     )
 
 

@@ -178,4 +178,5 @@ def test_repeated_measures_get_a_note_and_replicates_of_a_small_design_do_not(co
 def test_an_uncentred_product_gets_advice_that_ends_the_warning(panel):
     with pytest.warns(QIVWarning, match="Barely identified: 'd' and .* centre the variables"):
         qiv.fit("y ~ d * age", panel.assign(age=panel.age + 100))
-    assert qiv.fit("y ~ d * center(age)", panel.assign(age=panel.age + 100)).warnings_ == []
+    centred = qiv.fit("y ~ d * center(age) | firm + year", panel.assign(age=panel.age + 100))
+    assert centred.warnings_ == []

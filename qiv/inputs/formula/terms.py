@@ -76,6 +76,13 @@ class Terms:
     absorbed: list[tuple[str, ...]] = field(default_factory=list)
     unrepeatable: list[str] = field(default_factory=list)
 
+    def variables(self, predictor: str) -> list[str]:
+        """Name the columns of the user's table from which a predictor is computed."""
+        if predictor in self.plain:
+            return [self.plain[predictor]]
+        term, _ = self.made[predictor]
+        return [self.names[j] for j in mentioned(str(term))] or [predictor]
+
     def packed(self) -> dict[str, Any]:
         """Return the fields that hold formulaic's objects, as plain values."""
         if self.spec is None:

@@ -17,11 +17,13 @@ from qiv.outputs.report import NOTE, WARNING, Paragraph, Report
 if TYPE_CHECKING:
     from qiv.estimator import QIVRegressor
 
-FIGURES = ("plot", "sensitivity_plot")
+FIGURES = ("plot", "sensitivity_plot", "overlap_plot")
 FORMATS = {".csv": "csv", ".json": "json", ".md": "markdown", ".tex": "latex", ".html": "html"}
 TYPESET = ("markdown", "latex", "html")
 # Options that ask about one model, and so have no place in a table of several.
 SINGLE = ("predict", "test", "sensitivity", "benchmark", "simultaneous", "fdr")
+# Options that ask about coefficients or predictions, which an average effect takes the place of.
+LINEAR = (*SINGLE, "plot", "sensitivity_plot")
 
 
 def run(settings: Settings) -> None:
@@ -70,6 +72,12 @@ def _check_settings(settings: Settings, form: str, compares: bool) -> None:
         raise ValueError("Name the column to explain with --response (-y), or give a --formula.")
     if settings["controls"] is not None and not settings["formula"]:
         raise ValueError("--controls goes with --formula, such as --formula 'y ~ d'.")
+    for key in ("by", "overlap_plot"):
+        if settings[key] is not None and not settings["average_effect"]:
+            raise ValueError(f"{_flag(key)} goes with --average-effect.")
+    for key in LINEAR:
+        if settings["average_effect"] and settings[key]:
+            raise ValueError(f"{_flag(key)} cannot go with --average-effect. Run it separately.")
     several = len(settings["formula"]) > 1
     for key in (*SINGLE, *FIGURES) if several else SINGLE:
         if compares and settings.get(key):
@@ -83,11 +91,13 @@ def _draw(model: "QIVRegressor", settings: Settings) -> None:
     if not any(settings[key] for key in FIGURES):
         return
     from qiv.outputs.plots.estimates import plot_intervals, plot_sensitivity
+    from qiv.outputs.plots.overlap import plot_overlap
 
     alpha, benchmark = settings["alpha"], questions.names(model, settings["benchmark"]) or None
     strength = settings["strength"]
     draw = {
         "plot": lambda: plot_intervals(model, None, alpha, settings["simultaneous"]),
+        "overlap_plot": lambda: plot_overlap(model, on=settings["average_effect"])[0],
         "sensitivity_plot": lambda: plot_sensitivity(
             model, benchmark=benchmark, strengths=[strength, 2 * strength, 3 * strength]
         ),
@@ -100,8 +110,11 @@ def _compare(
 ) -> None:
     from qiv.outputs.comparison import compare
 
-    with plain_errors():
-        table = compare(fitted, alpha=settings["alpha"])
+    with plain_errors(), warnings.catch_warnings(action="ignore", category=QIVWarning):
+        averages = [report.average_effects(model, settings) for model in fitted]
+        table = compare(
+            [each for each in averages if each is not None] or fitted, alpha=settings["alpha"]
+        )
     writers = {
         "table": lambda: f"{table!r}\n",
         "csv": lambda: csv_text(table.frame.rename_axis("row")),
@@ -109,8 +122,9 @@ def _compare(
     emit((writers.get(form) or getattr(table, f"to_{form}"))(), settings["out"])
     shown = list if settings["verbose"] else calling_for_action
     remarks = [Paragraph(note, NOTE) for note in shown(notes)]
-    for k, model in enumerate(fitted, start=1):
-        remarks += [Paragraph(text, f"{WARNING} on ({k})") for text in model.warnings_]
+    for k, (model, own) in enumerate(zip(fitted, averages, strict=True), start=1):
+        cautions = model.warnings_ if own is None else own.warnings
+        remarks += [Paragraph(text, f"{WARNING} on ({k})") for text in cautions]
         remarks += [Paragraph(text, f"{NOTE} on ({k})") for text in shown(model.notes_)]
     terminal.say(Report(remarks))
 

@@ -78,6 +78,7 @@ def discover(**settings: Any) -> None:
         check_outputs({"--out": out, "--plot": plot}, [*reading.sources(settings)])
         terminal.check_figure("--plot", plot)
     table = models.load(settings)
+    settings["curves"] = False
     if settings["noise_variance"] != "estimate":
         settings["lam"] = NO_SELECTION
     # The fit's own warnings are about estimates that are not shown here.

@@ -88,6 +88,12 @@ OUTPUT = click.Path(path_type=Path)
 @columns("--absorb", "Hold the fixed effects of these columns of labels fixed.")
 @columns("--cluster", "One or two columns of cluster labels, for cluster-robust errors.")
 @option("--weights", metavar="NAME", help="A column of sampling weights.")
+@option(
+    "--curves/--no-curves",
+    default=None,
+    help="Hold fixed the non-linear terms of the controls that matter. By default the fit is "
+    "linear, and warns if they would move an estimate.",
+)
 @choice("--missing", "raise", "drop", help="Refuse missing values, or drop their rows.")
 @option(
     "--format",
@@ -131,6 +137,21 @@ OUTPUT = click.Path(path_type=Path)
 )
 @columns(
     "--test", "Test that a factor's, a term's or these coefficients are all zero; may be repeated."
+)
+@option(
+    "--average-effect",
+    type=click.Choice(["all", "treated"]),
+    is_flag=False,
+    flag_value="all",
+    help="Report the average effect of the first kept predictor, which must be yes-or-no, on all "
+    "rows or on the treated.",
+)
+@option("--by", metavar="NAME", help="Give the average effect for each group of this column.")
+@option(
+    "--overlap-plot",
+    type=OUTPUT,
+    metavar="FILE",
+    help="Draw the propensities and the balance behind the average effect.",
 )
 @option("--sensitivity", is_flag=True, help="How strong a missing confounder would have to be.")
 @columns("--benchmark", "Also bound a confounder by the strength of these columns together.")

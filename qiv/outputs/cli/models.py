@@ -51,6 +51,7 @@ def fit_models(table: Table, settings: Settings) -> list["QIVRegressor"]:
     options: dict[str, Any] = {key: settings[key] for key in PARAMETERS if key in settings} | {
         "include": lists["include"] or None,
         "random_state": settings["seed"],
+        "curves": "check" if settings["curves"] is None else settings["curves"],
         "adjust": not settings.get("unadjusted"),
     }
     if settings.get("formula"):

@@ -16,6 +16,7 @@ from qiv.outputs import explanation
 from qiv.outputs.cli import questions
 from qiv.outputs.cli.reading import Settings
 from qiv.outputs.layout import number_writers
+from qiv.outputs.messages import calling_for_action
 from qiv.outputs.report import Block, Report, TextGrid, level
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Analysis:
     groups: pd.DataFrame | None
     tests: list[dict[str, Any]]
     sensitivity: pd.DataFrame | None
+    average_effects: pd.DataFrame | None
     predictions: pd.DataFrame | None = None
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
@@ -49,7 +51,7 @@ def analyse(model: "QIVRegressor", settings: Settings, form: str) -> Analysis:
     """Ask a model everything but its predictions."""
     fdr = settings["fdr"]
     has_room = form == "json" or (form == "table" and settings["predict"] is None)
-    if fdr is None and has_room:
+    if fdr is None and has_room and not settings["average_effect"]:
         fdr = explanation.default_fdr(model._result.design)
     return Analysis(
         model=model,
@@ -60,7 +62,15 @@ def analyse(model: "QIVRegressor", settings: Settings, form: str) -> Analysis:
         groups=None if fdr is None else model.discoveries(fdr, candidates=True),
         tests=questions.joint_tests(model, settings),
         sensitivity=questions.sensitivity(model, settings),
+        average_effects=average_effects(model, settings),
     )
+
+
+def average_effects(model: "QIVRegressor", settings: Settings) -> pd.DataFrame | None:
+    """Answer --average-effect."""
+    if not settings["average_effect"]:
+        return None
+    return model.average_effect(settings["average_effect"], settings["by"], settings["alpha"])
 
 
 def predict(model: "QIVRegressor", X: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -72,6 +82,9 @@ def predict(model: "QIVRegressor", X: pd.DataFrame, alpha: float) -> pd.DataFram
 def as_report(analysis: Analysis) -> Report:
     """Return the model's report, with the answers to the further questions."""
     model, settings = analysis.model, analysis.settings
+    if analysis.average_effects is not None:
+        notes = analysis.notes if settings["verbose"] else calling_for_action(analysis.notes)
+        return analysis.average_effects.report(notes)
     answers: list[Block] = list(map(questions.joint_test_line, analysis.tests))
     if analysis.sensitivity is not None and len(analysis.sensitivity):
         answers += questions.sensitivity_blocks(model, analysis.sensitivity, settings)
@@ -96,7 +109,9 @@ def predictions_text(predictions: pd.DataFrame, alpha: float) -> str:
 
 
 def as_csv(analysis: Analysis) -> str:
-    """Write the predictions if there are any, or else the summary with any sensitivity."""
+    """Write what was asked for, or else the summary with any sensitivity."""
+    if analysis.average_effects is not None:
+        return csv_text(analysis.average_effects)
     if analysis.predictions is not None:
         return csv_text(analysis.predictions)
     if analysis.sensitivity is None:
@@ -146,8 +161,17 @@ def as_json(analysis: Analysis) -> str:
         "benchmark": questions.names(model, settings["benchmark"]),
         "sensitivity": analysis.sensitivity,
         "fdr": fdr,
+        "curves": None if result.curves is None else vars(result.curves),
+        "average_effect": _averages(analysis.average_effects),
     }
     return json_text(content | split_groups(analysis.groups))
+
+
+def _averages(table: pd.DataFrame | None) -> dict[str, Any] | None:
+    if table is None:
+        return None
+    facts = {key: table.attrs[key] for key in ("predictor", "on", "by", "bounds", "terms")}
+    return facts | {"effects": table.rename_axis("group")}
 
 
 def split_groups(groups: pd.DataFrame | None) -> dict[str, Any]:
