@@ -1,0 +1,1 @@
+"""Non-linear confounding and average effects, beside DoubleML with boosted trees."""
