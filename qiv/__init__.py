@@ -28,6 +28,8 @@ __all__ = [
 
 # Loaded on first use, so that `qiv --help` imports no numerical library.
 _HOMES = {
+    "GeneralisedRegressor": "generalised",
+    "InstrumentedRegressor": "instrumented",
     "QIVRegressor": "estimator",
     "compare": "outputs.comparison",
     "dantzig": "selection",

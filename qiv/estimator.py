@@ -1,7 +1,7 @@
 """The scikit-learn estimator. `pipeline` does the fit, and its `Result` answers the questions."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import TYPE_CHECKING, Any, Self
 
@@ -226,7 +226,11 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
             absorb_clusters=self.instrument not in PAPERS,
         )
         cautions = (*design.warnings, *check_sampling(design, options))
-        self._fit = result = pipeline.fit(design, options)
+        return self._keep(pipeline.fit(design, options), cautions)
+
+    def _keep(self, result: Result, cautions: Sequence[str] = ()) -> Self:
+        """Set the fitted attributes, and warn. The `cautions` come before the result's own."""
+        self._fit, design = result, result.design
         self._terms = None
         self._scores = result.estimates.scores if len(design.clusters) < 2 else None
         encoding, kept, messages = design.encoding, result.kept, result.messages
@@ -243,8 +247,16 @@ class QIVRegressor(RegressorMixin, BaseEstimator):
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         for caution in self.warnings_:
-            warnings.warn(caution, QIVWarning, stacklevel=2)
+            warnings.warn(caution, QIVWarning, stacklevel=3)
         return self
+
+    def _facts(self) -> dict[str, str]:
+        """The rows that describe this model in a table of several."""
+        return explanation.facts(self._result)
+
+    def _details(self) -> dict[str, Any]:
+        """Further keys of the JSON report."""
+        return {}
 
     @property
     def _result(self) -> Result:

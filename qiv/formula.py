@@ -1,11 +1,32 @@
 """Fit a model that a formula describes."""
 
 import warnings
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from qiv.estimator import QIVRegressor
-from qiv.inputs.formula.frame import read_formula
+from qiv.inputs.formula.frame import FormulaData, read_formula
+from qiv.inputs.formula.text import split
 from qiv.inputs.frames import PandasInputs
+
+Model = TypeVar("Model", bound=QIVRegressor)
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """The arguments of `fit` that say which columns of the `data` have which role."""
+
+    data: Any
+    controls: Any
+    cluster: Any
+    weights: Any
+    noise_variance: Any
+    drop: Any
+
+    def read(self, formula: str, model: QIVRegressor) -> FormulaData:
+        """Compute the formula's columns, within the `model`'s limits."""
+        roles = self.controls, self.cluster, self.weights, self.noise_variance, self.drop
+        return read_formula(formula, self.data, *roles, model.missing, model.max_cells)
 
 
 def fit(
@@ -15,6 +36,9 @@ def fit(
     cluster: Any = None,
     weights: Any = None,
     noise_variance: Any = None,
+    *,
+    family: str = "gaussian",
+    offset: Any = None,
     **options: Any,
 ) -> QIVRegressor:
     """Fit ``"y ~ kept terms | absorbed factors"``, with many candidates for controls.
@@ -48,23 +72,37 @@ def fit(
     for theirs, ours in {"groups": "cluster", "sample_weight": "weights", "absorb": "a |"}.items():
         if theirs in options:
             raise ValueError(f"With a formula, use {ours} in place of {theirs}.")
-    drop = options.pop("drop", None)
-    model = QIVRegressor(**options)
-    read = read_formula(
-        formula,
-        data,
-        controls,
-        cluster,
-        weights,
-        noise_variance,
-        drop,
-        model.missing,
-        model.max_cells,
-    )
-    X = PandasInputs(read.X, read.computed)
+    given = Given(data, controls, cluster, weights, noise_variance, options.pop("drop", None))
     with warnings.catch_warnings(record=True, action="always") as caught:
-        model.set_params(keep=read.keep or None).fit(X, read.y, **read.arguments)
+        model = _fit_by_kind(formula, given, family, offset, options)
     for caution in caught:  # raised again, so that they point to the caller's line
         warnings.warn(caution.message, stacklevel=2)
+    return model
+
+
+def _fit_by_kind(
+    formula: str, given: Given, family: str, offset: Any, options: dict[str, Any]
+) -> QIVRegressor:
+    is_linear = family == "gaussian"
+    if is_linear and offset is not None:
+        raise ValueError("An offset goes with family='logit' or 'poisson' (--family).")
+    if isinstance(formula, str) and len(split(formula, "~")) > 2:
+        if not is_linear:
+            raise ValueError("Instruments need a linear model, so leave out family (--family).")
+        from qiv import instrumented
+
+        return instrumented.fit_formula(formula, given, options)
+    if not is_linear:
+        from qiv import generalised
+
+        return generalised.fit_formula(formula, given, family, offset, options)
+    model = QIVRegressor(**options)
+    return fit_read(model, given.read(formula, model))
+
+
+def fit_read(model: Model, read: FormulaData, **arguments: Any) -> Model:
+    """Fit a model to what a formula gave. The `arguments` go to its `fit` too."""
+    X = PandasInputs(read.X, read.computed)
+    model.set_params(keep=read.keep or None).fit(X, read.y, **read.arguments, **arguments)
     model._terms = read.terms
     return model

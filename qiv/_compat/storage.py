@@ -207,6 +207,8 @@ KINDS = {
     ),
     # The fit
     "fit": _result("result:Result"),
+    "generalised fit": _result("effects.glm:GeneralisedResult"),
+    "instrumented fit": _result("effects.iv:InstrumentedResult"),
     "options": Kind("inputs.options:Options"),
     "selection": Kind("paper.selection.working_model:Selection"),
     "selection path": Kind("paper.selection.path:DantzigPath"),

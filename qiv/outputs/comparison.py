@@ -14,7 +14,6 @@ from qiv.core.intervals import Inference, check_alpha
 from qiv.estimator import QIVRegressor
 from qiv.inputs.names import Names
 from qiv.outputs.average import AverageEffects
-from qiv.outputs.explanation import facts
 from qiv.outputs.report import level
 
 Fitted = QIVRegressor | AverageEffects
@@ -123,10 +122,10 @@ def compare(
         rows += _coefficient(
             str(label), [s.loc[name] if name in s.index else None for s in summaries], digits
         )
-    for label in described[0]:
-        if any(each[label] for each in described):
+    for label in dict.fromkeys(label for each in described for label in each):
+        if any(each.get(label) for each in described):
             blank = "coefficient" if label == "Estimate" else "none"
-            rows.append([label, *(each[label] or blank for each in described)])
+            rows.append([label, *(each.get(label) or blank for each in described)])
     frame = PlainFrame([row[1:] for row in rows], [row[0] for row in rows], list(map(str, models)))
     return ModelTable(
         frame, f"Standard errors are in parentheses, and {level(alpha)} intervals in brackets."
@@ -150,7 +149,7 @@ def _coefficient(label: str, found: list[pd.Series | None], digits: int | None) 
 def _column(model: Fitted, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
     """Return the estimates of a model or of its average effects, and what was fitted."""
     if isinstance(model, QIVRegressor):
-        return model.summary(alpha), {"Estimate": "", **facts(model._result)}
+        return model.summary(alpha), {"Estimate": "", **model._facts()}
     attrs, table = model.attrs, pd.DataFrame(model).dropna(subset="estimate")
     covariance = np.diag(table["std_error"] ** 2)
     inference = Inference(table["estimate"].to_numpy(), covariance, table["df"].to_numpy())
