@@ -1,0 +1,1 @@
+"""Odds ratios and rate ratios with many controls."""
