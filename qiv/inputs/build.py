@@ -27,6 +27,7 @@ from qiv.inputs.names import Names, counted
 from qiv.inputs.redundant import Redundancy, find_redundancy
 from qiv.inputs.request import Chosen, Request
 from qiv.inputs.rows import Rows, choose_rows
+from qiv.inputs.staggered import find_staggered
 
 MIN_ROWS = 3  # an intercept, a slope and one residual
 # Squares of values outside this range overflow or vanish in float64.
@@ -124,6 +125,9 @@ def build_design(
         nested_clusters=nested_clusters,
         redundancy=redundancy,
         counters=_counters(columns, stay) if inputs.labels is not None else [],
+        staggered=find_staggered(
+            columns.X, stay[redundancy.places(chosen.protected)], given.factors
+        ),
     )
     _check_what_is_left(facts, within)
     return Design(
@@ -169,9 +173,11 @@ def _usable_rows(inputs: Inputs, given: Companions, table: Expanded, missing: st
     rows = choose_rows(inputs, gaps, missing, given.weights, given.factors, notes.na_hint(table))
     if len(rows.used) < MIN_ROWS:
         advice = " Leave out the emptiest columns with drop (--drop)." if rows.gaps else ""
+        reasons = [*notes.dropped_rows(rows, given.factors)]
+        reasons += notes.possible_instruments(given) if rows.singletons else ()
         raise ValueError(
             f"A fit needs at least {MIN_ROWS} complete rows, but n_samples={len(rows.used)}. "
-            f"{' '.join(notes.dropped_rows(rows, given.factors))}{advice}"
+            f"{' '.join(reasons)}{advice}"
         )
     return rows
 
@@ -255,7 +261,8 @@ def _check_what_is_left(facts: notes.InputFacts, within: Sample | None) -> None:
     if len(facts.redundancy.constant) == facts.redundancy.width:
         raise ValueError(" ".join(["No predictor is left to fit.", *notes.design_notes(facts)]))
     if within is not None and (refusal := _within_refusal(facts, within)):
-        raise ValueError(" ".join([refusal, *notes.cluster_factors(facts.given)]))
+        hints = [*notes.cluster_factors(facts.given), *notes.possible_instruments(facts.given)]
+        raise ValueError(" ".join([refusal, *hints]))
 
 
 def _within_refusal(facts: notes.InputFacts, within: Sample) -> str | None:
@@ -268,7 +275,7 @@ def _within_refusal(facts: notes.InputFacts, within: Sample) -> str | None:
         )
     lost_all_kept = chosen.keep and not len(redundancy.places(chosen.keep))
     if lost_all_kept or not len(redundancy.stay):
-        reasons = notes.design_warnings(facts) or notes.set_aside(facts)
+        reasons = notes.lost_to_effects(facts) or notes.set_aside(facts)
         return f"No predictor is left to estimate. {' '.join(reasons)}"
     coefficients = max(len(redundancy.places(chosen.protected)), 1)
     if coefficients >= within.dof:

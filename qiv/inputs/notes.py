@@ -7,18 +7,20 @@ from qiv.inputs import missing_codes
 from qiv.inputs.columns import DATE, EMPTY, IDENTIFIER
 from qiv.inputs.companions import Companions
 from qiv.inputs.expand import Expanded
-from qiv.inputs.files.cells import NA_AS_LEVEL, may_hide_a_level
+from qiv.inputs.files.cells import NA_AS_LEVEL, NUMBER, may_hide_a_level
 from qiv.inputs.labels import Labels, Nesting
 from qiv.inputs.names import counted, fold, listing
 from qiv.inputs.redundant import Redundancy
 from qiv.inputs.request import Chosen
 from qiv.inputs.rows import Rows
+from qiv.inputs.staggered import Adoption
 
 LEFT_OUT = {
     IDENTIFIER: "Left out as identifiers of rows: {}.",
     DATE: "Left out as dates or times: {}. To use one, turn it into a number.",
     EMPTY: "Left out as empty: {}.",
 }
+MEANT_AS_INSTRUMENT = "is taken for fixed effects, and not for an instrument"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class InputFacts:
     nested_clusters: list[Nesting]
     redundancy: Redundancy
     counters: list[int]
+    staggered: list[Adoption]
 
     def listed(self, columns: Sequence[int]) -> str:
         """Name these columns."""
@@ -51,6 +54,7 @@ def design_notes(facts: InputFacts) -> tuple[str, ...]:
         *missing_codes.hints(facts.codes),
         *cluster_factors(facts.given),
         *_fixed_effects(facts),
+        *possible_instruments(facts.given),
         *set_aside(facts),
         *_counters(facts),
         *_nested_clusters(facts.nested_clusters),
@@ -59,6 +63,36 @@ def design_notes(facts: InputFacts) -> tuple[str, ...]:
 
 
 def design_warnings(facts: InputFacts) -> tuple[str, ...]:
+    """Say which estimates the fixed effects rule out, or make hard to read."""
+    return (*lost_to_effects(facts), *_staggered(facts))
+
+
+def _staggered(facts: InputFacts) -> Iterator[str]:
+    if facts.staggered:
+        first = facts.staggered[0]
+        yield (
+            f"{facts.listed([each.column for each in facts.staggered])} switches on at different "
+            f"times. With effects of {first.unit!r} and {first.time!r}, units that are already "
+            "treated then serve as controls for later ones. If the effect changes with time, the "
+            "coefficient need not be an average effect, and can even have the wrong sign. For "
+            "staggered adoption, see the methods of Callaway and Sant'Anna, or of Sun and Abraham."
+        )
+
+
+def possible_instruments(given: Companions) -> Iterator[str]:
+    """In R's ivreg the instruments follow the bar, and few factors have two values or fractions."""
+    for factor in given.factors:
+        numbers = (float(level) for level in factor.levels if NUMBER.fullmatch(level))
+        is_continuous = len(factor.levels) == len(factor.codes) or any(x % 1 for x in numbers)
+        if factor.name not in given.cluster_factors and (len(factor.levels) == 2 or is_continuous):
+            yield (
+                f"{factor.name!r} {MEANT_AS_INSTRUMENT}. To use a column z as an instrument for d, "
+                "write 'y ~ 1 | d ~ z'."
+            )
+            return
+
+
+def lost_to_effects(facts: InputFacts) -> tuple[str, ...]:
     """Name the columns that were asked for, and that the fixed effects leave no estimate."""
     lost = facts.redundancy.lost_to_effects
     if not lost:

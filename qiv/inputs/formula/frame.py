@@ -6,7 +6,7 @@ and there may be 100,000 such columns.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,14 +21,16 @@ from qiv.inputs.formula.terms import Terms, as_frame, combined_labels
 from qiv.inputs.formula.text import (
     PLAIN,
     STAND_IN,
+    Parts,
     disguise,
     label_columns,
     mentioned,
+    parts,
     reveal,
-    sides,
     stand_in,
 )
 from qiv.inputs.frames import Computed, as_inputs
+from qiv.inputs.instruments import also_a_predictor, also_exogenous
 from qiv.inputs.limits import check_size
 from qiv.inputs.names import Names, listing
 from qiv.inputs.request import locate, references
@@ -40,7 +42,11 @@ TRIAL_ROWS = 7
 
 @dataclass(frozen=True, eq=False)
 class FormulaData:
-    """`keep` names columns of `X`, and `arguments` are the other keywords of the fit."""
+    """`keep` names columns of `X`, and `arguments` are the other keywords of the fit.
+
+    `endogenous` and `instruments` name columns of `X` too. `unheld` are the variables that only
+    their computed terms use, and that are therefore no controls.
+    """
 
     X: pd.DataFrame
     y: pd.Series
@@ -48,6 +54,9 @@ class FormulaData:
     arguments: dict[str, Any]
     terms: Terms
     computed: Computed | None = None
+    endogenous: list[str] = field(default_factory=list)
+    instruments: list[str] = field(default_factory=list)
+    unheld: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -58,11 +67,13 @@ class Roles:
     kept: list[Term]
     candidates: list[Term]
     others: list[int]
+    endogenous: list[Term] = field(default_factory=list)
+    instruments: list[Term] = field(default_factory=list)
 
     @property
     def terms(self) -> list[Term]:
-        """The kept terms, and then the candidates."""
-        return self.kept + self.candidates
+        """The named terms, and then the candidates."""
+        return self.kept + self.endogenous + self.instruments + self.candidates
 
     @property
     def computed(self) -> list[Term]:
@@ -90,16 +101,19 @@ def read_formula(
     """Evaluate a formula as `qiv.fit` describes it."""
     data = as_frame(data)
     names = Names(data.columns.tolist())
-    left, right, bar = sides(formula)
-    response = disguise(left, names, "The response")
+    written = parts(formula)
+    response = disguise(written.response, names, "The response")
 
-    absorbed = _label_sets(bar, names, "The part after |")
+    absorbed = _label_sets(written.absorbed, names, "The part after |")
     clustered = _label_sets(cluster, names, "cluster")
     arguments = _arguments(data, absorbed, clustered, cluster, weights, noise_variance)
     reserved = {names.exact[name] for columns in absorbed + clustered for name in columns}
     reserved |= _namesakes(arguments, names)
     reserved |= {locate(i, names, None, "drop") for i in references(drop, data.shape[1], "drop")}
-    roles = _assign_roles(response, right, controls, names, reserved)
+    if written.instruments:
+        roles = _roles_with_instruments(response, written, controls, names, reserved)
+    else:
+        roles = _assign_roles(response, written.kept, controls, names, reserved)
 
     terms = Terms(list(names.names), levels=_levels(data, roles), absorbed=absorbed)
     values, rows = _training_values(data, terms, arguments["sample_weight"], missing)
@@ -123,6 +137,9 @@ def read_formula(
         arguments=arguments,
         terms=replace(terms, plain=plain | others, families=_families(columns, terms.names)),
         computed=_computed(data, roles, terms),
+        endogenous=[name for term in roles.endogenous for name in columns[term]],
+        instruments=[name for term in roles.instruments for name in columns[term]],
+        unheld=[names.names[j] for j in _unheld(roles) if j not in reserved],
     )
 
 
@@ -191,6 +208,40 @@ def _assign_roles(
             "it cannot be a candidate. To hold it fixed all the same, keep it in the formula."
         )
     return Roles(response, kept, candidates, [])
+
+
+def _roles_with_instruments(
+    response: str, written: Parts, controls: Any, names: Names, reserved: set[int]
+) -> Roles:
+    """No variable of an endogenous term or of an instrument is a candidate by default."""
+    endogenous, instruments = (
+        _parse(disguise(text, names, option), option, names)
+        for option, text in [
+            ("The endogenous part", written.endogenous),
+            ("The instruments", written.instruments),
+        ]
+    )
+    if not endogenous or not instruments:
+        raise ValueError("Name an endogenous predictor d and its instrument z: 'y ~ 1 | d ~ z'.")
+    if set(mentioned(response)) <= _columns_in(instruments):
+        raise ValueError("An instrument cannot be computed from the response.")
+    taken = reserved | _columns_in(endogenous + instruments)
+    roles = _assign_roles(response, written.kept, controls, names, taken)
+    if both := [term for term in instruments if term in roles.terms + endogenous]:
+        raise also_a_predictor([reveal(str(term), names.names) for term in both])
+    alone = _columns_in([term for term in endogenous if len(mentioned(str(term))) == 1])
+    shared = alone | _columns_in([term for term in endogenous if term in roles.terms])
+    if used := shared & _columns_in(roles.terms + instruments):
+        raise also_exogenous([names.names[j] for j in sorted(used)])
+    return replace(roles, endogenous=endogenous, instruments=instruments)
+
+
+def _unheld(roles: Roles) -> list[int]:
+    """Find the variables such as x in ``z:x`` or ``I(x > 65)`` that no other term has."""
+    named = roles.endogenous + roles.instruments
+    plain = [term for term in roles.instruments if PLAIN.fullmatch(str(term))]
+    alone = [term for term in roles.endogenous if len(mentioned(str(term))) == 1]
+    return sorted(_columns_in(named) - _columns_in(plain + alone + roles.kept + roles.candidates))
 
 
 def _columns_in(terms: list[Term]) -> set[int]:
@@ -285,6 +336,8 @@ def _check_size(
 
     def width(factor: str) -> int:
         read = mentioned(factor)
+        if read and factor.startswith("i("):
+            return values[stand_in(read[0])].nunique()
         if len(read) != 1 or factor.count("(") > 1:
             return 1
         has_levels = PLAIN.fullmatch(factor) and terms.levels[read[0]]

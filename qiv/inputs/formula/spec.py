@@ -17,6 +17,7 @@ from formulaic.materializers.types import EvaluatedFactor, FactorValues, ScopedF
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import basis_spline, stateful_transform
 
+from qiv.inputs.formula.indicators import indicators
 from qiv.inputs.formula.text import reveal
 
 
@@ -26,7 +27,7 @@ def _spline(x: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
 
 
-FUNCTIONS = {"bs": _spline, "sqrt": np.sqrt, "log1p": np.log1p}
+FUNCTIONS = {"bs": _spline, "i": indicators, "sqrt": np.sqrt, "log1p": np.log1p}
 
 
 @contextmanager

@@ -11,6 +11,7 @@ from formulaic import ModelSpec
 from qiv.core.fixed_effects import intersect
 from qiv.core.linalg import Floats
 from qiv.inputs.columns import RowNamer, as_numbers, unseen_level
+from qiv.inputs.formula.indicators import short_names
 from qiv.inputs.formula.spec import FUNCTIONS, explained, read_recipe, write_recipe
 from qiv.inputs.formula.text import mentioned, reveal, stand_in
 from qiv.inputs.frames import as_inputs
@@ -146,6 +147,7 @@ class Terms:
 
     def title(self, text: str) -> str:
         """Name a predictor that formulaic made. The level 3.0 is written 3."""
+        text = short_names(text)
         return reveal(re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", text), self.names)
 
     @staticmethod

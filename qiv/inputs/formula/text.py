@@ -3,7 +3,7 @@
 import keyword
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from qiv.inputs.names import Names
 
@@ -27,7 +27,7 @@ CONSTANTS = ("int", "float", "str", "bool", "Treatment", "Sum", "Helmert", "Diff
 
 def split(text: str, mark: str) -> list[str]:
     """Cut at each `mark` that is outside brackets and quotes."""
-    parts = [""]
+    pieces = [""]
     depth = 0
     for token in (match[0] for match in TOKEN.finditer(text)):
         if token in "([{":
@@ -35,27 +35,53 @@ def split(text: str, mark: str) -> list[str]:
         elif token in ")]}":
             depth -= 1
         if token == mark and not depth:
-            parts.append("")
+            pieces.append("")
         else:
-            parts[-1] += token
-    return [part.strip() for part in parts]
+            pieces[-1] += token
+    return [piece.strip() for piece in pieces]
 
 
-def sides(formula: Any) -> tuple[str, str, str]:
-    """Return the response, the kept terms and the absorbed ones."""
-    parts = split(formula, "~") if isinstance(formula, str) else []
-    right = split(parts[1], "|") if len(parts) > 1 else []
-    if len(parts) > 2 or len(right) > 2:
-        raise ValueError(
-            f"The formula {formula!r} has too many parts. qiv takes 'y ~ kept | absorbed', and "
-            "has no part for instrumental variables."
-        )
-    if not right or not all([parts[0], *right]):
+class Parts(NamedTuple):
+    """``response ~ kept | absorbed | endogenous ~ instruments``. An absent part is empty."""
+
+    response: str
+    kept: str
+    absorbed: str = ""
+    endogenous: str = ""
+    instruments: str = ""
+
+    def __str__(self) -> str:
+        first_stage = self.endogenous and f"{self.endogenous} ~ {self.instruments}"
+        right = " | ".join(filter(None, [self.kept, self.absorbed, first_stage]))
+        return f"{self.response} ~ {right}"
+
+
+def parts(formula: Any) -> Parts:
+    """Cut a formula at its ~ and |, as fixest does."""
+    pieces = [split(each, "|") for each in split(formula, "~")] if isinstance(formula, str) else []
+    if len(pieces) < 2 or not all(map(all, pieces)):
         raise ValueError(
             f"A formula is text such as 'y ~ d + age' or 'y ~ d | firm', not {formula!r}. To have "
             "the kept predictors selected, write 'y ~ 1'."
         )
-    return parts[0], right[0], right[1] if len(right) > 1 else ""
+    match pieces:
+        case [[response], [kept, *absorbed]] if len(absorbed) < 2:
+            return Parts(response, kept, *absorbed)
+        case [[response], [kept, *absorbed, endogenous], [instruments]] if len(absorbed) < 2:
+            return Parts(response, kept, "".join(absorbed), endogenous, instruments)
+    raise ValueError(
+        f"The formula {formula!r} has too many parts, or has them in another order. qiv takes "
+        "'y ~ kept | absorbed', and with instrumental variables 'y ~ 1 | d ~ z' or "
+        "'y ~ kept | absorbed | d ~ z'."
+    )
+
+
+def sides(formula: Any) -> tuple[str, str, str]:
+    """Return the response, the kept terms and the absorbed ones, of a model without instruments."""
+    found = parts(formula)
+    if found.instruments:
+        raise ValueError(f"The formula {formula!r} has too many parts: it has instruments.")
+    return found[:3]
 
 
 def disguise(text: str, names: Names, option: str, others: Sequence[int] = ()) -> str:

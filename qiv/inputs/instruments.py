@@ -1,0 +1,127 @@
+"""The roles of a design's columns in a model with real instruments."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qiv.core.linalg import Positions
+from qiv.inputs.design import Design
+from qiv.inputs.names import Names, counted, listing
+from qiv.inputs.request import locate, references
+
+# What tells apart the columns of one term, as in `bs(z, df=4)[1]` or `year=2009:z`.
+LEVEL = re.compile(r"\[.*?\]|=[^:]*")
+OWN_VARIATION = "An instrument needs variation of its own"
+
+
+def input_roles(names: list[str], labels: Any, **roles: Any) -> dict[str, list[int]]:
+    """Find the input columns of each role. A column may have only one."""
+    index = Names(names)
+    found = {
+        role: [locate(item, index, labels, role) for item in references(given, len(names), role)]
+        for role, given in roles.items()
+    }
+    if not found["endogenous"] or not found["iv"]:
+        raise ValueError(
+            "Name the endogenous predictors in endogenous, and their instruments in iv."
+        )
+    if both := set(found["iv"]) & {*found["endogenous"], *found["keep"]}:
+        raise also_a_predictor([names[j] for j in sorted(both)])
+    if both := set(found["endogenous"]) & set(found["keep"]):
+        raise also_exogenous([names[j] for j in sorted(both)])
+    return found
+
+
+def also_a_predictor(names: list[str]) -> ValueError:
+    """The refusal of an instrument that is in the equation for y."""
+    return ValueError(
+        f"{listing(names)} cannot be both an instrument and a predictor or control: an instrument "
+        "may move the response only through the endogenous predictors. Give it one role. "
+        "Exogenous predictors need not be repeated among the instruments."
+    )
+
+
+def also_exogenous(names: list[str]) -> ValueError:
+    """The refusal of an endogenous variable among the exogenous terms."""
+    return ValueError(
+        f"{listing(names)} is endogenous, so no instrument, control or exogenous predictor may use "
+        "it. Name every such term as endogenous only, as in 'y ~ x | d + d:x ~ z + z:x'."
+    )
+
+
+def design_roles(design: Design, inputs: dict[str, list[int]]) -> dict[str, Positions]:
+    """Find each role's columns in the design, and refuse what identifies nothing."""
+    assert design.keep is not None
+    source, names = design.encoding.source[design.keep], design.encoding.input_names
+    found = {role: design.keep[np.isin(source, own)] for role, own in inputs.items()}
+    if lost := [names[j] for j in inputs["endogenous"] if j not in source]:
+        raise ValueError(
+            f"The fixed effects or the other predictors determine {listing(lost)} exactly, so "
+            "there is no effect to estimate. Absorb or name fewer columns."
+        )
+    # A term with many columns, such as judges within absorbed courts, may lose some of them.
+    terms = {LEVEL.sub("", names[j]) for j in inputs["iv"] if j in source}
+    if lost := [names[j] for j in inputs["iv"] if LEVEL.sub("", names[j]) not in terms]:
+        raise ValueError(
+            f"The fixed effects, the predictors or the other instruments determine {listing(lost)} "
+            f"exactly. {OWN_VARIATION}: leave it out, or absorb or name fewer columns."
+        )
+    for role in ("iv", "endogenous"):
+        _refuse_aliased_controls(design, found[role], inputs)
+    have, need = len(found["iv"]), len(found["endogenous"])
+    if have < need:
+        raise ValueError(
+            f"Too few instruments: {counted(need, 'endogenous column')} need at least {need}, but "
+            f"there {'is' if have == 1 else 'are'} {have}. Add instruments, or treat fewer "
+            "predictors as endogenous."
+        )
+    return found
+
+
+def _refuse_aliased_controls(
+    design: Design, columns: Positions, inputs: dict[str, list[int]]
+) -> None:
+    """A control that was set aside in favour of these columns would no longer be held fixed."""
+    encoding = design.encoding
+    named = {encoding.input_names[j] for own in inputs.values() for j in own}
+    for j in columns.tolist():
+        aside = [name for name, parts in design.relations.items() if j in parts]
+        aside += encoding.aliases.get(j, ())
+        if controls := [name for name in aside if not named & {name, name.partition("=")[0]}]:
+            raise determined_by_controls(encoding.names[j], controls)
+
+
+def determined_by_controls(name: str, controls: list[str]) -> ValueError:
+    """The refusal of an instrument or an endogenous column in an exact relation with controls."""
+    return ValueError(
+        f"{name!r} is in an exact linear relation with the control {listing(controls)}, so nothing "
+        "is left of it once the controls are held fixed. Leave that control out with drop "
+        "(--drop), or if it must be held fixed, name it as a predictor or absorb it."
+    )
+
+
+def without_instruments(design: Design, instruments: Positions) -> tuple[Design, Positions]:
+    """Return the design of the equation for y, and each old column's place in it, or -1."""
+    assert design.keep is not None
+    encoding = design.encoding
+    stay = np.setdiff1d(np.arange(len(encoding.names)), instruments)
+    place = np.full(len(encoding.names), -1)
+    place[stay] = np.arange(len(stay))
+    arrays = {key: getattr(encoding, key)[stay] for key in ("source", "level", "centre", "scale")}
+    encoding = replace(
+        encoding,
+        names=[encoding.names[j] for j in stay],
+        aliases={int(place[j]): own for j, own in encoding.aliases.items() if place[j] >= 0},
+        **arrays,
+    )
+    moved = {name: tuple(place[list(parts)].tolist()) for name, parts in design.relations.items()}
+    narrower = replace(
+        design,
+        X=design.X.take(stay, axis=1),
+        keep=place[design.keep[np.isin(design.keep, stay)]],
+        encoding=encoding,
+        relations={name: parts for name, parts in moved.items() if -1 not in parts},
+    )
+    return narrower, place
