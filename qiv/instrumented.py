@@ -135,6 +135,7 @@ class InstrumentedRegressor(QIVRegressor):
             resolve_kept=False,
             sample_weight=sample_weight,
             absorb=absorb,
+            endogenous=inputs["endogenous"],
         )
         found = roles.design_roles(design, inputs)
         variables = iv.Variables(found["endogenous"], found["keep"], found["iv"])
@@ -292,6 +293,8 @@ def _fit(design: Design, variables: iv.Variables, options: Options) -> iv.Instru
     """Fit the reduced forms, solve for the coefficients, and gather the result."""
     sample, names = design.sample(), design.encoding.names
     estimator = pipeline._estimator(iv.without(sample, variables.endogenous), options)
+    if iv.has_few_controls(sample, variables):
+        estimator = fit_least_squares
     # Terms are built from the controls alone.
     controls = replace(design, X=design.X.copy()) if options.curves else design
     if options.curves:
@@ -311,10 +314,10 @@ def _fit(design: Design, variables: iv.Variables, options: Options) -> iv.Instru
     forms = iv.reduced_forms(reduced_form, sample, variables)
     clusters = min([len(design.y), *(len(way.levels) for way in design.clusters)])
     moments = forms.moments(len(variables.instruments), clusters)
-    _refuse_irrelevant(moments, [names[j] for j in variables.endogenous])
     exact, used = sample, variables
-    if len(variables.instruments) > len(variables.endogenous):
-        exact, used = iv.combine_instruments(sample, variables, moments)
+    # The two-way covariance is not linear in the scores, so it needs the second stage itself too.
+    if len(variables.instruments) > len(variables.endogenous) or sample.second is not None:
+        exact, used = iv.combine_instruments(sample, variables, forms)
         forms = iv.reduced_forms(reduced_form, exact, used, forms.pilot)
     estimates = iv.solve(forms, exact, used)
 
@@ -324,15 +327,6 @@ def _fit(design: Design, variables: iv.Variables, options: Options) -> iv.Instru
         moved = check_curves(estimator, controls, rows, used.targets, forms.outcome)
     result = _gather(design, variables, options, estimates, moments, _joined(searches))
     return replace(result, messages=words.describe(result, _moved(moved, forms, estimates)))
-
-
-def _refuse_irrelevant(moments: iv.Moments, names: list[str]) -> None:
-    # The columns are standardised, so a singular value this small is rounding error.
-    if np.linalg.matrix_rank(moments.coefficients[1:], tol=1e-10) < len(names):
-        raise ValueError(
-            f"Given what is held fixed, the instruments do not move {listing(names)} at all, or "
-            "not apart from each other. Use other instruments, or fewer controls."
-        )
 
 
 def _moved(moved: Moved | None, forms: iv.ReducedForms, estimates: Coefficients) -> Moved | None:

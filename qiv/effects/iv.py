@@ -13,8 +13,10 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg, special
 
+from qiv.core.effect import _least_squares_weight
 from qiv.core.estimates import Coefficients, Controls, Estimator, Targets
 from qiv.core.intervals import Inference
+from qiv.core.least_squares import has_room
 from qiv.core.linalg import Floats, Positions
 from qiv.core.sample import Sample, rescale
 from qiv.core.tests import DEGENERATE, WaldTest
@@ -23,6 +25,8 @@ from qiv.result import Result
 # The joint model adapts to its response, which should be near y − Dθ. The pilot starts at least
 # squares, and takes so many steps towards the estimate.
 PILOT_STEPS = 1
+# In a regression of standardised columns, a slope or a residual below this is rounding error.
+ROUNDING = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,6 +215,14 @@ def without(sample: Sample, columns: Positions) -> Sample:
     return replace(sample, X=X)
 
 
+def has_few_controls(sample: Sample, variables: Variables) -> bool:
+    """Say whether least squares holds them fixed. Further instruments do not count against it."""
+    spare = variables.instruments[len(variables.endogenous) :]
+    needed = replace(variables, instruments=np.setdiff1d(variables.instruments, spare))
+    rest = without(sample, variables.endogenous)
+    return has_room(rest) and _least_squares_weight(without(rest, spare), needed.targets) == 1
+
+
 def outcome_sample(sample: Sample, endogenous: Positions, theta: Floats) -> Sample:
     """Return the sample with y − Dθ as its response, and without D."""
     return replace(without(sample, endogenous), y=sample.y - _values(sample, endogenous) @ theta)
@@ -222,6 +234,7 @@ def reduced_forms(
     """Fit the first stages, and y less its part along D. Without a `pilot`, find one."""
     D, rest = _values(sample, variables.endogenous), without(sample, variables.endogenous)
     first_stages = [estimator(replace(rest, y=d), variables.targets) for d in D.T]
+    _check_first_stages(first_stages, len(variables.instruments))
 
     def at(theta: Floats) -> ReducedForms:
         outcome = estimator(replace(rest, y=sample.y - D @ theta), variables.targets)
@@ -237,10 +250,11 @@ def reduced_forms(
 
 
 def combine_instruments(
-    sample: Sample, variables: Variables, moments: Moments
+    sample: Sample, variables: Variables, forms: ReducedForms
 ) -> tuple[Sample, Variables]:
     """Put the first stages' fitted values, one instrument for each column of D, in place of Z."""
-    fitted = _values(sample, variables.instruments) @ moments.coefficients[1:].T
+    slopes = np.transpose([fit.theta for fit in forms.first_stages])
+    fitted = _values(sample, variables.targets.columns) @ slopes
     places = variables.instruments[: fitted.shape[1]]
     combined, scale = without(sample, variables.instruments), sample.scale.copy()
     scale[places] = rescale(fitted)
@@ -283,6 +297,20 @@ def solve(forms: ReducedForms, sample: Sample, variables: Variables) -> Coeffici
         controls=tuple(_all_controls(forms, place) for place in range(len(step))),
         least_squares=None,
     )
+
+
+def _check_first_stages(fits: list[Coefficients], instruments: int) -> None:
+    slopes = np.array([fit.theta[:instruments] for fit in fits])
+    if np.linalg.matrix_rank(slopes, tol=ROUNDING) < len(fits):
+        raise ValueError(
+            "The instruments do not move each endogenous predictor, given the controls and the "
+            "other predictors. Those may add up to it exactly: leave one out with drop (--drop)."
+        )
+    if any(np.abs(fit.loo_residuals).max() < ROUNDING for fit in fits):
+        raise ValueError(
+            "The instruments and the controls determine an endogenous predictor exactly, so it is "
+            "as exogenous as they are. Name it as an ordinary predictor."
+        )
 
 
 def _all_controls(forms: ReducedForms, place: int) -> Controls:

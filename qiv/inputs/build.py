@@ -49,6 +49,7 @@ def build_design(
     sample_weight: Any = None,
     absorb: Any = None,
     absorb_clusters: bool = True,
+    endogenous: Sequence[int] = (),
 ) -> Design:
     """Check X and y, and turn X into standardised numbers and indicators.
 
@@ -71,6 +72,9 @@ def build_design(
         kept column and a few others. The blanket instrument deals with such columns itself.
     absorb_clusters : bool
         Whether to absorb a factor in X that parts the rows as `groups` does, and is not kept.
+    endogenous : sequence of int
+        Positions in X of columns that are never regressors beside the instruments, and so may be
+        aliases of them.
 
     Returns
     -------
@@ -111,7 +115,8 @@ def build_design(
         weights = combine_weights(given.weights, given.variance)
         levels = tuple(factor.codes for factor in factors)
         within = prepare(columns.X, given.response, weights, None, table.source, levels)
-    redundancy = find_redundancy(columns, within, chosen.protected, search=resolve_kept)
+    apart = np.flatnonzero(np.isin(table.source, endogenous)).tolist()
+    redundancy = find_redundancy(columns, within, chosen.protected, resolve_kept, apart)
     stay = redundancy.stay
 
     facts = notes.InputFacts(

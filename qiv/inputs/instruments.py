@@ -13,7 +13,6 @@ from qiv.inputs.request import locate, references
 
 # What tells apart the columns of one term, as in `bs(z, df=4)[1]` or `year=2009:z`.
 LEVEL = re.compile(r"\[.*?\]|=[^:]*")
-OWN_VARIATION = "An instrument needs variation of its own"
 
 
 def input_roles(names: list[str], labels: Any, **roles: Any) -> dict[str, list[int]]:
@@ -58,18 +57,18 @@ def design_roles(design: Design, inputs: dict[str, list[int]]) -> dict[str, Posi
     found = {role: design.keep[np.isin(source, own)] for role, own in inputs.items()}
     if lost := [names[j] for j in inputs["endogenous"] if j not in source]:
         raise ValueError(
-            f"The fixed effects or the other predictors determine {listing(lost)} exactly, so "
-            "there is no effect to estimate. Absorb or name fewer columns."
+            f"The fixed effects absorb {listing(lost)}, so there is no effect to estimate. Absorb "
+            "fewer columns."
         )
     # A term with many columns, such as judges within absorbed courts, may lose some of them.
     terms = {LEVEL.sub("", names[j]) for j in inputs["iv"] if j in source}
     if lost := [names[j] for j in inputs["iv"] if LEVEL.sub("", names[j]) not in terms]:
         raise ValueError(
             f"The fixed effects, the predictors or the other instruments determine {listing(lost)} "
-            f"exactly. {OWN_VARIATION}: leave it out, or absorb or name fewer columns."
+            f"exactly. An instrument needs variation of its own: leave it out, or absorb or name "
+            "fewer columns."
         )
-    for role in ("iv", "endogenous"):
-        _refuse_aliased_controls(design, found[role], inputs)
+    _refuse_aliased_controls(design, found["iv"], inputs)
     have, need = len(found["iv"]), len(found["endogenous"])
     if have < need:
         raise ValueError(
@@ -94,7 +93,7 @@ def _refuse_aliased_controls(
 
 
 def determined_by_controls(name: str, controls: list[str]) -> ValueError:
-    """The refusal of an instrument or an endogenous column in an exact relation with controls."""
+    """The refusal of an instrument that is in an exact relation with controls."""
     return ValueError(
         f"{name!r} is in an exact linear relation with the control {listing(controls)}, so nothing "
         "is left of it once the controls are held fixed. Leave that control out with drop "

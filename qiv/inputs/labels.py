@@ -32,6 +32,11 @@ class Labels:
         levels = tuple(self.levels[k] for k in np.flatnonzero(taken))
         return Labels(self.name, (np.cumsum(taken) - 1)[codes], levels)
 
+    def ranks(self) -> Positions:
+        """Each level's place in order: of their values if all are numbers, and else as they are."""
+        values = pd.to_numeric(pd.Series(self.levels), errors="coerce").to_numpy(dtype=float)
+        return np.arange(len(values)) if np.isnan(values).any() else values.argsort().argsort()
+
     def match(self, other: "Labels") -> Positions:
         """Give the rows of `other` their codes here, with -1 for a level that is not here."""
         return np.append(pd.Index(self.levels).get_indexer(other.levels), -1)[other.codes]

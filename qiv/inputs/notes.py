@@ -37,7 +37,7 @@ class InputFacts:
     nested_clusters: list[Nesting]
     redundancy: Redundancy
     counters: list[int]
-    staggered: list[Adoption]
+    staggered: Adoption | None
 
     def listed(self, columns: Sequence[int]) -> str:
         """Name these columns."""
@@ -68,14 +68,13 @@ def design_warnings(facts: InputFacts) -> tuple[str, ...]:
 
 
 def _staggered(facts: InputFacts) -> Iterator[str]:
-    if facts.staggered:
-        first = facts.staggered[0]
+    if (found := facts.staggered) is not None:
         yield (
-            f"{facts.listed([each.column for each in facts.staggered])} switches on at different "
-            f"times. With effects of {first.unit!r} and {first.time!r}, units that are already "
-            "treated then serve as controls for later ones. If the effect changes with time, the "
-            "coefficient need not be an average effect, and can even have the wrong sign. For "
-            "staggered adoption, see the methods of Callaway and Sant'Anna, or of Sun and Abraham."
+            f"Units switch {facts.listed(found.columns)} on at different times. With effects of "
+            f"{found.unit!r} and {found.time!r}, units that are already treated then serve as "
+            "controls for later ones. If the effect varies, a coefficient need not be an average "
+            "effect, and can even have the wrong sign. For staggered adoption, see the methods of "
+            "Callaway and Sant'Anna, or of Sun and Abraham."
         )
 
 

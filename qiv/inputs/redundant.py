@@ -58,12 +58,17 @@ class Redundancy:
 
 
 def find_redundancy(
-    columns: Standardised, within: Sample | None, protected: list[int], search: bool
+    columns: Standardised,
+    within: Sample | None,
+    protected: list[int],
+    search: bool,
+    apart: Sequence[int] = (),
 ) -> Redundancy:
     """Set aside constants, absorbed columns, duplicates and linear aliases.
 
     `within` holds the same columns less their fixed effects, if there are any. A `protected` column
-    goes only if no other will do. `search` is as in `aliases.set_aside_relations`.
+    goes only if no other will do. `search` is as in `aliases.set_aside_relations`. The columns
+    `apart` are compared with no others.
     """
     rank = {j: k for k, j in enumerate(protected)}
 
@@ -80,6 +85,8 @@ def find_redundancy(
         pool = aliases.Pool(within.X, spread, protected, prefer)
         stays = np.asarray(within.X.any(axis=0))
     absorbed = ~stays & ~constant
+    exempt = [j for j in apart if stays[j]]
+    stays[exempt] = False
 
     duplicates = aliases.duplicates(pool, np.flatnonzero(stays))
     original = {k: j for j, copies in duplicates.items() for k in copies}
@@ -91,6 +98,7 @@ def find_redundancy(
     ]
     relations = aliases.set_aside_relations(pool, np.flatnonzero(stays), sets, search)
     stays[list(relations)] = False
+    stays[exempt] = True
 
     lost = []
     if within is not None and not stays[protected].all():

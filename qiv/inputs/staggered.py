@@ -2,53 +2,64 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import pairwise, permutations
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from qiv.core.linalg import Floats, Positions
 from qiv.inputs.labels import Labels
 
+Switch = NDArray[np.bool_]
+
 
 @dataclass(frozen=True)
 class Adoption:
-    """A `column` that is staggered, with the names of the absorbed `unit` and `time`."""
+    """The `columns` that are staggered, with the names of the absorbed `unit` and `time`."""
 
-    column: int
+    columns: list[int]
     unit: str
     time: str
 
 
-def find_staggered(X: Floats, columns: Positions, factors: Sequence[Labels]) -> list[Adoption]:
+def find_staggered(X: Floats, columns: Positions, factors: Sequence[Labels]) -> Adoption | None:
     """Try each pair of the absorbed factors as units and periods."""
-    found: dict[int, Adoption] = {}
-    for j in columns.tolist() if len(factors) > 1 else ():
-        is_on = X[:, j] == X[:, j].max()
-        if not (is_on | (X[:, j] == X[:, j].min())).all():
-            continue
-        for unit, time in permutations(factors, 2):
-            if j not in found and _is_staggered(is_on, unit.codes, _periods(time)):
-                found[j] = Adoption(j, unit.name, time.name)
-    return list(found.values())
+    if len(factors) < 2:
+        return None
+    highest = ((j, X[:, j] == X[:, j].max()) for j in columns.tolist())
+    switches = {j: on for j, on in highest if (on | (X[:, j] == X[:, j].min())).all()}
+    for unit, time in permutations(factors, 2) if switches else ():
+        panel = unit.codes, time.ranks()[time.codes]
+        uneven = {j: on for j, on in switches.items() if _has_several_dates(on, *panel)}
+        found = [j for j, on in uneven.items() if _switches_for_good(on, *panel)]
+        for first, second in pairwise(uneven):
+            if _follow_one_event(uneven[first], uneven[second], *panel):
+                found += [first, second]
+        if found:
+            return Adoption(list(dict.fromkeys(found)), unit.name, time.name)
+    return None
 
 
-def _periods(time: Labels) -> Positions:
-    """Number the periods by their values if those are numbers, and else in the levels' order."""
-    values = pd.to_numeric(pd.Series(time.levels), errors="coerce").to_numpy(dtype=float)
-    return time.codes if np.isnan(values).any() else values.argsort().argsort()[time.codes]
+def _has_several_dates(on: Switch, unit: Positions, period: Positions) -> bool:
+    """With one date, the units that switch agree in every period."""
+    switches = (np.bincount(unit, on) % np.bincount(unit) > 0)[unit]
+    return bool(np.bincount(period, on & switches) @ np.bincount(period, ~on & switches))
 
 
-def _is_staggered(is_on: NDArray[np.bool_], unit: Positions, period: Positions) -> bool:
-    switches = (np.bincount(unit, is_on) % np.bincount(unit) > 0)[unit]
-    is_on, unit, period = is_on[switches], unit[switches], period[switches]
-    # With one date, the units that switch agree in every period.
-    if not np.isin(period[is_on], period[~is_on]).any():
-        return False
+def _switches_for_good(on: Switch, unit: Positions, period: Positions) -> bool:
+    """Either value may be the treated one, as a factor's reference level may be."""
     order = np.lexsort((period, unit))
-    steps = np.diff(is_on[order].astype(int))
+    steps = np.diff(on[order].astype(int))
     in_unit = (np.diff(unit[order]) == 0) & (steps != 0)
-    between_periods = np.diff(period[order])[in_unit].all()
-    # Either value may be the treated one, as a factor's reference level may be.
-    return bool(between_periods and np.ptp(steps[in_unit]) == 0)
+    return bool(np.diff(period[order])[in_unit].all() and np.ptp(steps[in_unit]) == 0)
+
+
+def _follow_one_event(first: Switch, second: Switch, unit: Positions, period: Positions) -> bool:
+    """Indicators of the time since an event are on once in a unit, and a fixed time apart."""
+    dates = np.full((2, unit.max() + 1), -1)
+    for own, on in zip(dates, (first, second), strict=True):
+        own[unit[on]] = period[on]
+        if (own[unit[on]] != period[on]).any():
+            return False
+    dates = dates[:, (dates >= 0).all(axis=0)]
+    return len(set(dates[0])) > 1 and np.ptp(dates[1] - dates[0]) == 0

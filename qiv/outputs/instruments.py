@@ -39,9 +39,8 @@ HANSEN = "The test assumes strong instruments, and that enough of them are valid
 def describe(result: InstrumentedResult, moved: Moved | None) -> Messages:
     """Turn the facts of a fit into words."""
     fit = result.estimates
-    # The first stage, and not the controls, says how well an endogenous predictor is identified.
-    left = fit.variation_left.copy()
-    left[: len(result.endogenous)] = 1
+    # Instruments seldom leave much variation. Whether it is enough is for the first stage to say.
+    left = result.refit.variation_left
     plain = replace(result, estimates=replace(fit, variation_left=left), least_squares=None)
     said = messages.describe(plain, messages.Doubts(moved=moved))
     guarantee = [f"The estimates assume that, {VALID} The intervals need a strong first stage."]

@@ -151,7 +151,7 @@ def test_new_rows_that_cannot_be_transformed_are_refused(panel):
         ("y ~ d +", {}, "could not be evaluated"),
         ("y ~ logg(age)", {}, "logg"),
         ("y ~ log(d)", {}, r"'log\(d\)' has \d+ missing"),
-        ("y ~ 1 | firm | d ~ z", {}, "instrumental"),
+        ("y ~ 1 | firm | year | d ~ z", {}, "instrumental"),
         ("y ~ d | firm[age]", {}, "columns joined by"),
         ("y - z ~ d", {"controls": "log(age) + z"}, "'z' is part of the response"),
         ("y ~ d", {"keep": "z"}, "leave out keep"),

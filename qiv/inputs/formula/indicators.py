@@ -32,6 +32,8 @@ def indicators(
         )
     values = np.ones(len(given.codes)) if variable is None else np.asarray(variable, dtype=float)
     if "levels" not in _state:
+        order = given.ranks().argsort()
+        given = Labels("", given.ranks()[given.codes], tuple(given.levels[k] for k in order))
         references = _references(given, ref, first=variable is None)
         # A level in which the variable is always zero has nothing to estimate.
         used = [given.levels[k] for k in np.unique(given.codes[values != 0])]
