@@ -89,7 +89,8 @@ def draw(setting: Setting, seed: int) -> tuple[np.ndarray, np.ndarray, dict[str,
     return np.column_stack([d, Z, U]), EFFECT * d + setting.on_y * c + level + error, given
 
 
-def _scored(estimate: float, low: float, high: float, start: float) -> Row:
+def _scored(found: Any, start: float) -> Row:
+    estimate, low, high = found
     scores = {"error": estimate - EFFECT, "covered": low <= EFFECT <= high, "width": high - low}
     return scores | {"seconds": time.process_time() - start}
 
@@ -99,7 +100,7 @@ def ours(setting: Setting, seed: int) -> Row:
     X, y, given = draw(setting, seed)
     start = time.process_time()
     model = InstrumentedRegressor(0, range(1, setting.instruments + 1)).fit(X, y, **given)
-    row = _scored(*model.summary().iloc[0][["estimate", "ci_low", "ci_high"]], start)
+    row = _scored(model.summary().iloc[0][["estimate", "ci_low", "ci_high"]], start)
     pieces = model.anderson_rubin()
     return row | {
         "F": model.first_stage().F.iloc[0],
@@ -120,7 +121,7 @@ def doubleml(setting: Setting, seed: int) -> Row:
     start, first = time.process_time(), setting.instruments + 1
     data = dml.DoubleMLData.from_arrays(X[:, first:], y, X[:, 0], X[:, 1:first])
     model = dml.DoubleMLPLIV(data, LassoCV(), LassoCV(), LassoCV()).fit()
-    return _scored(model.coef[0], *model.confint().iloc[0], start)
+    return _scored((model.coef[0], *model.confint().iloc[0]), start)
 
 
 METHODS = {"qiv": ours, "DoubleML": doubleml}

@@ -245,8 +245,9 @@ class InstrumentedRegressor(QIVRegressor):
             "first_stage": stages.to_dict("records"),
         }
         if result.moments.testable and len(result.endogenous) == 1:
-            pieces = np.array(self.anderson_rubin())
-            details["anderson_rubin_95"] = np.where(np.isinf(pieces), None, pieces).tolist()
+            details["anderson_rubin_95"] = [
+                [end if np.isfinite(end) else None for end in own] for own in self.anderson_rubin()
+            ]
         if result.moments.testable and len(result.instrument_names) > len(result.endogenous):
             test = asdict(self.overidentification())
             details["overidentification"] = {k: test[k] for k in ("statistic", "df", "pvalue")}
@@ -312,8 +313,7 @@ def _fit(design: Design, variables: iv.Variables, options: Options) -> iv.Instru
         return fit
 
     forms = iv.reduced_forms(reduced_form, sample, variables)
-    clusters = min([len(design.y), *(len(way.levels) for way in design.clusters)])
-    moments = forms.moments(len(variables.instruments), clusters)
+    moments = iv.find_moments(reduced_form, sample, variables, forms)
     exact, used = sample, variables
     # The two-way covariance is not linear in the scores, so it needs the second stage itself too.
     if len(variables.instruments) > len(variables.endogenous) or sample.second is not None:

@@ -15,11 +15,13 @@ from scipy import linalg, special
 
 from qiv.core.effect import _least_squares_weight
 from qiv.core.estimates import Coefficients, Controls, Estimator, Targets
+from qiv.core.fixed_effects import intersect
 from qiv.core.intervals import Inference
 from qiv.core.least_squares import has_room
 from qiv.core.linalg import Floats, Positions
 from qiv.core.sample import Sample, rescale
-from qiv.core.tests import DEGENERATE, WaldTest
+from qiv.core.tests import DEGENERATE, WaldTest, _joint_dof
+from qiv.core.vcov import _two_way
 from qiv.result import Result
 
 # The joint model adapts to its response, which should be near y − Dθ. The pilot starts at least
@@ -61,19 +63,25 @@ class ReducedForms:
     def fits(self) -> list[Coefficients]:
         return [self.outcome, *self.first_stages]
 
+    def covariance(self, instruments: int) -> Floats:
+        """The one-way covariance of the leading targets, the `instruments`, across all the fits."""
+        scores = np.hstack([fit.scores[:, :instruments] for fit in self.fits])
+        return scores.T @ scores
+
     def moments(self, instruments: int, clusters: int) -> "Moments":
-        """Gather the coefficients of the leading targets, which are the `instruments`."""
-        own = slice(instruments)
-        scores = np.hstack([_whole_scores(fit)[:, own] for fit in self.fits])
-        shape = (len(self.fits), instruments)
+        """Gather the coefficients of the `instruments`."""
+        own, shape = slice(instruments), (len(self.fits), instruments)
+        dof = np.min([fit.robust_dof[own] for fit in self.fits], axis=0)
+        whitened = np.linalg.qr(self.outcome.scores[:, own])[0]
         # The first stages' classical covariance is a multiple of (ZᵀZ)⁻¹, given all else.
         classical = [fit.classical[own, own] for fit in self.first_stages]
         return Moments(
             pilot=self.pilot,
             coefficients=np.array([fit.theta[own] for fit in self.fits]),
-            covariance=(scores.T @ scores).reshape(*shape, *shape),
+            covariance=self.covariance(instruments).reshape(*shape, *shape),
             metric=np.linalg.inv(sum(each / np.trace(each) for each in classical)),
-            dof=np.min([fit.robust_dof[own] for fit in self.fits], axis=0),
+            dof=dof,
+            joint_dof=min(_joint_dof(whitened, 1 / np.mean(1 / dof)), clusters - 1),
             clusters=clusters,
         )
 
@@ -89,7 +97,8 @@ class Moments:
     covariance : (1 + k, l, 1 + k, l)
     metric : (l, l)
         The weights that two-stage least squares gives to the instruments.
-    dof : (l,)
+    dof, joint_dof : (l,) and float
+        The degrees of freedom of each instrument's variance, and of their whole covariance.
     clusters : int
         Those of the coarser clustering, or else the rows.
     """
@@ -99,6 +108,7 @@ class Moments:
     covariance: Floats
     metric: Floats
     dof: Floats
+    joint_dof: float
     clusters: int
 
     def of(self, mix: Floats) -> tuple[Floats, Floats]:
@@ -111,8 +121,7 @@ class Moments:
 
     def hotelling(self, df: int) -> tuple[float, float]:
         """A Wald statistic on `df` restrictions is a multiple of F(df, spare). Return those two."""
-        dof = min((df + 1) / 2 / np.mean(1 / self.dof), self.clusters - 1)
-        spare = max(float(dof) - df + 1, 1.0)
+        spare = max(float(self.joint_dof) - df + 1, 1.0)
         return df * (spare + df - 1) / spare, spare
 
     @property
@@ -242,11 +251,27 @@ def reduced_forms(
 
     if pilot is not None:
         return at(pilot)
-    forms = at(np.linalg.lstsq(D, sample.y)[0])
+    forms = at(np.linalg.lstsq(D, sample.y)[0].astype(float))
     for _ in range(PILOT_STEPS):
         moments = forms.moments(len(variables.instruments), len(sample.y))
         forms = at(forms.pilot + moments.damped_step())
     return forms
+
+
+def find_moments(
+    estimator: Estimator, sample: Sample, variables: Variables, forms: ReducedForms
+) -> Moments:
+    """Gather the `forms`. A second clustering takes further fits, for their scores by it."""
+    count, groups, second = len(variables.instruments), sample.groups, sample.second
+    if groups is None or second is None:
+        return forms.moments(count, len(forms.outcome.scores))
+    samples = [
+        replace(sample, groups=way, second=None) for way in (second, intersect(groups, second))
+    ]
+    ways = [forms, *(reduced_forms(estimator, each, variables, forms.pilot) for each in samples)]
+    moments = forms.moments(count, int(second.max()) + 1)
+    covariance = _two_way(*(way.covariance(count) for way in ways))
+    return replace(moments, covariance=covariance.reshape(moments.covariance.shape))
 
 
 def combine_instruments(

@@ -275,3 +275,18 @@ def test_one_bar_absorbs_and_gives_the_spelling_for_an_instrument():
     assert spelling not in " ".join(fit("y ~ d | firm").notes_)
     with pytest.raises(ValueError, match=r"singletons.*'y ~ 1 \| d ~ z'"):
         fit("y ~ d | z1")
+
+
+def test_the_two_way_set_allows_for_shocks_that_only_the_second_way_has():
+    # Shocks of a year move d and y − 2d alike, so they are absent from y − 3d.
+    rng = np.random.default_rng(2)
+    shock, common = rng.normal(size=(2, 12))[:, DATA.year]
+    data = DATA.assign(z3=DATA.z3 + common, d=DATA.d + 9 * shock, y=DATA.y + 27 * shock)
+    moments = fit("y ~ 1 | d ~ z3", data, cluster="firm + year")._fit.moments
+    for theta in (0, 2, 5):
+        rows = data.assign(y=data.y - theta * data.d)
+        theirs = smf.ols("y ~ z3 + u0 + u1", rows).fit()
+        theirs = theirs.get_robustcov_results("cluster", groups=rows[["firm", "year"]].to_numpy())
+        _, variance = moments.at(np.array([theta * data.d.std(ddof=0)]))
+        error = np.sqrt(variance.item()) / data.z3.std(ddof=0)
+        assert 0.95 < error / theirs.bse[1] < 1.3

@@ -83,5 +83,5 @@ def test_other_predictors_are_quiet(rows, d, absorbed):
 
 def test_times_since_a_staggered_event_warn():
     data = PANEL.assign(since=PERIOD - 3 - 2 * (UNIT % 3))
-    with pytest.warns(qiv.QIVWarning, match="'since=-6:treated'.* on at different times"):
+    with pytest.warns(qiv.QIVWarning, match="'since=0:treated'.* on at different times"):
         qiv.fit("y ~ i(since, treated, ref=-1) | unit + year", data, controls="1")
