@@ -9,13 +9,17 @@ from qiv.errors import NotIdentifiedError, QIVWarning
 if TYPE_CHECKING:
     from qiv.estimator import QIVRegressor
     from qiv.formula import fit
+    from qiv.generalised import GeneralisedRegressor
     from qiv.inputs.files.read import read_table
+    from qiv.instrumented import InstrumentedRegressor
     from qiv.outputs.comparison import compare
     from qiv.paper.selection.path import dantzig_path
     from qiv.paper.selection.solver import dantzig
 
 __version__ = "0.3.0"
 __all__ = [
+    "GeneralisedRegressor",
+    "InstrumentedRegressor",
     "NotIdentifiedError",
     "QIVRegressor",
     "QIVWarning",

@@ -51,6 +51,8 @@ def fit(
     ----------
     formula : str
         After the bar, ``firm + state^year`` absorbs firms and each pair of a state and a year.
+        Instruments come last, as in ``"y ~ x | firm | d ~ z1 + z2"``. An event study's terms are
+        ``i(year, treated, ref=2011)``.
     data : pandas or Polars DataFrame
     controls : str or a list of names, optional
         A formula for the candidates, in which ``.`` stands for the default: every column that is
@@ -59,13 +61,18 @@ def fit(
         One column of cluster labels, or two as in ``"firm + year"``.
     weights, noise_variance : str or array-like, optional
         The sampling weights and the errors' variances, as in `QIVRegressor.fit`.
+    family : {"gaussian", "logit", "poisson"}
+        The last two give odds ratios and rate ratios.
+    offset : str or array-like, optional
+        With those, a term whose coefficient is 1, such as the logarithm of the time at risk.
     **options
         Parameters of `QIVRegressor`, other than `keep`.
 
     Returns
     -------
     QIVRegressor
-        The fitted model. It predicts from tables like `data`.
+        The fitted model. It predicts from tables like `data`. With a `family` it is a
+        `GeneralisedRegressor`, and with instruments an `InstrumentedRegressor`.
     """
     if "keep" in options:
         raise ValueError("The formula says what is kept, so leave out keep (--keep).")

@@ -12,6 +12,7 @@ from tabulate import tabulate
 from qiv._display import PlainFrame, printable, without_mathematics
 from qiv.core.intervals import Inference, check_alpha
 from qiv.estimator import QIVRegressor
+from qiv.generalised import GeneralisedRegressor
 from qiv.inputs.names import Names
 from qiv.outputs.average import AverageEffects
 from qiv.outputs.report import level
@@ -81,6 +82,7 @@ def compare(
     predictors: Sequence[str] | Mapping[str, str] | None = None,
     alpha: float = 0.05,
     digits: int | None = None,
+    exponentiate: bool = False,
 ) -> ModelTable:
     """Set fitted models side by side: estimates, standard errors, intervals, and what was fitted.
 
@@ -94,6 +96,8 @@ def compare(
         One minus the level of the intervals.
     digits : int, optional
         Decimal places. By default each predictor gets enough for two digits of its errors.
+    exponentiate : bool
+        Whether logit and Poisson models show ratios, in place of their logarithms.
 
     Returns
     -------
@@ -110,7 +114,7 @@ def compare(
         )
     if digits is not None and not (isinstance(digits, Integral) and digits >= 0):
         raise ValueError(f"digits must be a whole number from 0 up, not {digits!r}.")
-    columns = [_column(model, check_alpha(alpha)) for model in models.values()]
+    columns = [_column(model, check_alpha(alpha), exponentiate) for model in models.values()]
     summaries, described = zip(*columns, strict=True)
     names = Names(list(dict.fromkeys(name for summary in summaries for name in summary.index)))
     if not isinstance(predictors, Mapping):
@@ -146,8 +150,12 @@ def _coefficient(label: str, found: list[pd.Series | None], digits: int | None) 
     ]
 
 
-def _column(model: Fitted, alpha: float) -> tuple[pd.DataFrame, dict[str, str]]:
+def _column(model: Fitted, alpha: float, exponentiate: bool) -> tuple[pd.DataFrame, dict[str, str]]:
     """Return the estimates of a model or of its average effects, and what was fitted."""
+    if isinstance(model, GeneralisedRegressor):
+        scale = {"Estimate": "ratio" if exponentiate else "log of ratio"}
+        own = {"Family": model.family}
+        return model.summary(alpha, exponentiate=exponentiate), scale | model._facts() | own
     if isinstance(model, QIVRegressor):
         return model.summary(alpha), {"Estimate": "", **model._facts()}
     attrs, table = model.attrs, pd.DataFrame(model).dropna(subset="estimate")

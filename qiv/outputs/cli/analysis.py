@@ -34,6 +34,7 @@ def run(settings: Settings) -> None:
     compares = form in TYPESET or len(settings["formula"]) > 1
     with plain_errors():
         _check_settings(settings, form, compares)
+        settings = models.with_formula(settings)
     table = models.load(settings)
     new = None if settings["predict"] is None else reading.load_new(settings, table)
     notes = (*table.notes, *(() if new is None else new.notes))
@@ -72,6 +73,8 @@ def _check_settings(settings: Settings, form: str, compares: bool) -> None:
         raise ValueError("Name the column to explain with --response (-y), or give a --formula.")
     if settings["controls"] is not None and not settings["formula"]:
         raise ValueError("--controls goes with --formula, such as --formula 'y ~ d'.")
+    if settings["exponentiate"] and settings["family"] == "gaussian":
+        raise ValueError("--exponentiate goes with --family logit or poisson.")
     for key in ("by", "overlap_plot"):
         if settings[key] is not None and not settings["average_effect"]:
             raise ValueError(f"{_flag(key)} goes with --average-effect.")
@@ -112,9 +115,8 @@ def _compare(
 
     with plain_errors(), warnings.catch_warnings(action="ignore", category=QIVWarning):
         averages = [report.average_effects(model, settings) for model in fitted]
-        table = compare(
-            [each for each in averages if each is not None] or fitted, alpha=settings["alpha"]
-        )
+        columns = [each for each in averages if each is not None] or fitted
+        table = compare(columns, alpha=settings["alpha"], exponentiate=settings["exponentiate"])
     writers = {
         "table": lambda: f"{table!r}\n",
         "csv": lambda: csv_text(table.frame.rename_axis("row")),

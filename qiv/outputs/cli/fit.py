@@ -78,8 +78,15 @@ OUTPUT = click.Path(path_type=Path)
     metavar="TEXT",
     multiple=True,
     help="The response, the kept terms and the fixed effects, as in 'y ~ d + d:age | firm'. "
-    "Repeat it for a table of several models; no response or fixed effect is then a candidate.",
+    "An instrument goes last, as in 'y ~ 1 | d ~ z'. Repeat it for a table of several models; no "
+    "response, fixed effect or instrument is then a candidate.",
 )
+@choice(
+    "--family",
+    *("gaussian", "logit", "poisson"),
+    help="logit gives odds ratios for a yes-or-no response, and poisson rate ratios for counts.",
+)
+@option("--offset", metavar="NAME", help="With --family: a column such as the log of the exposure.")
 @option("--controls", metavar="TEXT", help="A formula for the candidates; by default all others.")
 @columns("--keep", "Your own working model; nothing is selected. A factor keeps all its levels.")
 @columns("--include", "Always keep these, beside what is selected.")
@@ -127,6 +134,11 @@ OUTPUT = click.Path(path_type=Path)
     "-v",
     is_flag=True,
     help="Also show each estimate's controls, the whole guarantee and routine notes.",
+)
+@option(
+    "--exponentiate",
+    is_flag=True,
+    help="With --family: give ratios in CSV, JSON and tables for a paper, as the report does.",
 )
 @option("--simultaneous", is_flag=True, help="Give intervals that hold all at once.")
 @option("--unadjusted", is_flag=True, help="Do not allow for selection, as in the paper.")

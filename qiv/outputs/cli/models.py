@@ -1,5 +1,6 @@
 """From a command's options to fitted models."""
 
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -21,19 +22,30 @@ PARAMETERS = (
 LISTS = ("keep", "include", "drop", "factor", "cluster", "absorb")
 
 
+def with_formula(settings: Settings) -> Settings:
+    """Write --keep as a formula if --family or --offset is given, since those go through one."""
+    from qiv.inputs.formula.text import quote
+
+    if settings["formula"] or (settings["family"] == "gaussian" and settings["offset"] is None):
+        return settings
+    kept = " + ".join(map(quote, reading.split(settings["keep"]))) or "1"
+    return settings | {"formula": (kept,), "keep": ()}
+
+
 def load(settings: Settings) -> Table:
     """Read FILE. Labels are taken as text, so that 01 and 1 differ, unless a term uses them."""
     labels = [*settings.get("cluster", ()), *settings.get("absorb", ())]
     if settings.get("formula"):
-        from qiv.inputs.formula.text import sides, words
+        from qiv.inputs.formula.text import parts, words
 
         with plain_errors():
-            left, right, bars = zip(*map(sides, _formulas(settings)), strict=True)
-        in_terms = Names(words(" ".join([*left, *right, settings["controls"] or ""])))
+            left, right, bars, *first_stages = zip(*map(parts, _formulas(settings)), strict=True)
+        terms = [*left, *right, *chain(*first_stages), settings["controls"] or ""]
+        in_terms = Names(words(" ".join(terms)))
         labels = [*labels, *reading.split(labels), *words(" ".join(bars))]
         labels = [name for name in labels if in_terms.get(name) is None]
         settings = settings | {"response": left[0].strip("`")}
-    numbers = [settings.get("weights"), settings.get("noise_variance")]
+    numbers = [settings.get("weights"), settings.get("noise_variance"), settings.get("offset")]
     return reading.load_training(settings, labels, numbers)
 
 
@@ -102,7 +114,7 @@ def _formulas(settings: Settings) -> list[str]:
     found = []
     for formula in settings["formula"]:
         parts, response = split(formula, "~"), settings["response"]
-        if len(parts) == 1 or not parts[0]:
+        if len(parts) == 1 or not parts[0] or len(split(parts[0], "|")) > 1:
             if response is None:
                 raise ValueError("Name the response: --formula 'y ~ d', or --response y.")
             formula = f"{quote(response)} ~ {formula.strip().removeprefix('~')}"
@@ -120,20 +132,22 @@ def _fit_formulas(
     options: dict[str, Any],
 ) -> list["QIVRegressor"]:
     from qiv.formula import fit
-    from qiv.inputs.formula.text import disguise, mentioned, quote, sides
+    from qiv.inputs.formula.text import disguise, mentioned, parts, quote
 
     if lists["keep"]:
         raise ValueError("The formula says what is kept, so leave out --keep.")
     controls = settings["controls"]
     if controls is None and (both := [c for c in lists["cluster"] if c in lists["factor"]]):
         controls = " + ".join([".", *map(quote, both)])
-    models, parts, names = [], list(map(sides, _formulas(settings))), Names(data.columns.tolist())
-    # One model's response or fixed effects must not slip into another as a control.
-    roles = " ".join(disguise(f"{left} + {bar}", names, "--formula") for left, _, bar in parts)
-    drop = [*lists["drop"], *(names.names[j] for j in mentioned(roles))]
-    for left, right, bar in parts:
-        absorbed = " + ".join([*filter(None, [bar]), *map(quote, lists["absorb"])])
-        formula = f"{left} ~ {right}" + (f" | {absorbed}" if absorbed else "")
+    formulas, names = list(map(parts, _formulas(settings))), Names(data.columns.tolist())
+    # One model's response, fixed effects or instruments must not slip into another as a control.
+    roles = [f"{each.response} + {each.absorbed} + {each.instruments}" for each in formulas]
+    used = mentioned(disguise(" + ".join(roles), names, "--formula"))
+    drop, models = [*lists["drop"], *(names.names[j] for j in used)], []
+    options = options | {"family": settings["family"], "offset": settings["offset"]}
+    for each in formulas:
+        absorbed = " + ".join([*filter(None, [each.absorbed]), *map(quote, lists["absorb"])])
+        formula = str(each._replace(absorbed=absorbed))
         variance = single.get("noise_variance", settings["noise_variance"])
         given = controls, lists["cluster"], single.get("weights"), variance
         models.append(fit(formula, data, *given, drop=drop, **options))

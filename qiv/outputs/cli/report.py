@@ -17,7 +17,8 @@ from qiv.outputs.cli import questions
 from qiv.outputs.cli.reading import Settings
 from qiv.outputs.layout import number_writers
 from qiv.outputs.messages import calling_for_action
-from qiv.outputs.report import Block, Report, TextGrid, level
+from qiv.outputs.report import NOTE, WARNING, Block, Paragraph, Report, TextGrid, level
+from qiv.result import Result
 
 if TYPE_CHECKING:
     from qiv.estimator import QIVRegressor
@@ -36,7 +37,7 @@ class Analysis:
     model: "QIVRegressor"
     settings: Settings
     summary: pd.DataFrame
-    bias_test: WaldTest
+    bias_test: WaldTest | None
     fdr: float | None
     groups: pd.DataFrame | None
     tests: list[dict[str, Any]]
@@ -53,17 +54,23 @@ def analyse(model: "QIVRegressor", settings: Settings, form: str) -> Analysis:
     has_room = form == "json" or (form == "table" and settings["predict"] is None)
     if fdr is None and has_room and not settings["average_effect"]:
         fdr = explanation.default_fdr(model._result.design)
+    scale = {"exponentiate": True} if settings["exponentiate"] else {}
     return Analysis(
         model=model,
         settings=settings,
-        summary=model.summary(settings["alpha"], settings["simultaneous"]),
-        bias_test=model.bias_test(),
+        summary=model.summary(settings["alpha"], settings["simultaneous"], **scale),
+        bias_test=model.bias_test() if _is_plain(model) else None,
         fdr=fdr,
         groups=None if fdr is None else model.discoveries(fdr, candidates=True),
         tests=questions.joint_tests(model, settings),
         sensitivity=questions.sensitivity(model, settings),
         average_effects=average_effects(model, settings),
     )
+
+
+def _is_plain(model: "QIVRegressor") -> bool:
+    """Say whether the model is linear, and has no instruments."""
+    return type(model._result) is Result
 
 
 def average_effects(model: "QIVRegressor", settings: Settings) -> pd.DataFrame | None:
@@ -75,6 +82,8 @@ def average_effects(model: "QIVRegressor", settings: Settings) -> pd.DataFrame |
 
 def predict(model: "QIVRegressor", X: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Return predictions with their intervals, one row for each row of X."""
+    if not _is_plain(model):
+        return pd.DataFrame({"prediction": model.predict(X)})
     low, high = model.predict_interval(X, alpha=alpha).T
     return pd.DataFrame({"prediction": model.predict(X), "pi_low": low, "pi_high": high})
 
@@ -88,6 +97,12 @@ def as_report(analysis: Analysis) -> Report:
     answers: list[Block] = list(map(questions.joint_test_line, analysis.tests))
     if analysis.sensitivity is not None and len(analysis.sensitivity):
         answers += questions.sensitivity_blocks(model, analysis.sensitivity, settings)
+    if not _is_plain(model):
+        own = model.report(settings["alpha"], settings["simultaneous"], verbose=settings["verbose"])
+        cautions = [text for text in analysis.warnings if text not in model.warnings_]
+        notes = analysis.notes if settings["verbose"] else calling_for_action(analysis.notes)
+        answers += [Paragraph(text, WARNING) for text in dict.fromkeys(cautions)]
+        return Report([*own.blocks, *answers, *(Paragraph(text, NOTE) for text in notes)])
     return explanation.explain(
         model,
         settings["alpha"],
@@ -102,7 +117,11 @@ def as_report(analysis: Analysis) -> Report:
 
 def predictions_text(predictions: pd.DataFrame, alpha: float) -> str:
     """Lay out the predictions, with their rows numbered from 1."""
-    values, widths = predictions.to_numpy(), predictions["pi_high"] - predictions["pi_low"]
+    values = predictions.to_numpy()
+    if "pi_low" not in predictions:
+        rows = [[str(i), f"{value:.4g}"] for i, value in enumerate(values[:, 0], start=1)]
+        return TextGrid(["row", "prediction"], rows).to_text() + "\n"
+    widths = predictions["pi_high"] - predictions["pi_low"]
     (write,) = number_writers([widths.min() / 4], [abs(values).max()])
     rows = [[str(i), *map(write, row)] for i, row in enumerate(values.tolist(), start=1)]
     return TextGrid(["row", "prediction", f"{level(alpha)} from", "to"], rows).to_text() + "\n"
@@ -126,11 +145,13 @@ def as_json(analysis: Analysis) -> str:
     design, encoding = result.design, result.design.encoding
     alpha, simultaneous = settings["alpha"], settings["simultaneous"]
     cluster = " and ".join(way.name for way in design.clusters) or None
-    test = analysis.bias_test
-    bias = {"statistic": test.statistic, "df": test.df, "p_value": test.pvalue}
+    covariance = "robust" if result.options.robust else "classical"
+    bias = None
+    if (test := analysis.bias_test) is not None and len(result.kept):
+        bias = {"statistic": test.statistic, "df": test.df, "p_value": test.pvalue}
     notes, warnings = explanation.all_remarks(model, fdr, analysis.notes, analysis.warnings)
     if len(result.kept):  # no key says which estimator the default chose
-        notes.append(f"Method: {explanation.method(result, simultaneous).text}")
+        notes += [f"Method: {line.text}" for line in _method(analysis)]
     content = {
         "response": design.response,
         "rows": model.n_samples_,
@@ -139,7 +160,7 @@ def as_json(analysis: Analysis) -> str:
         "selector": None if result.selection is None else result.selection.selector,
         "instrument": model.instrument,
         "instrument_source": "paper" if model.instrument in PAPERS else "qiv",
-        "covariance": model.covariance if cluster is None else "cluster-robust",
+        "covariance": covariance if cluster is None else "cluster-robust",
         "cluster": cluster,
         "alpha": alpha,
         "simultaneous": simultaneous,
@@ -149,7 +170,7 @@ def as_json(analysis: Analysis) -> str:
             encoding.names[j]: encoding.aliases[j] for j in result.kept if j in encoding.aliases
         },
         "least_squares": explanation.least_squares_table(result, alpha, simultaneous),
-        "bias_test": bias if len(result.kept) else None,
+        "bias_test": bias,
         "notes": notes,
         "warnings": warnings,
         "predictions": analysis.predictions,
@@ -164,7 +185,12 @@ def as_json(analysis: Analysis) -> str:
         "curves": None if result.curves is None else vars(result.curves),
         "average_effect": _averages(analysis.average_effects),
     }
-    return json_text(content | split_groups(analysis.groups))
+    return json_text(content | model._details() | split_groups(analysis.groups))
+
+
+def _method(analysis: Analysis) -> list[Paragraph]:
+    blocks = as_report(analysis).labelled("Method").blocks
+    return [block for block in blocks if isinstance(block, Paragraph)]
 
 
 def _averages(table: pd.DataFrame | None) -> dict[str, Any] | None:

@@ -73,7 +73,8 @@ def plot_intervals(
     canvas.shorten_ticks(ax.xaxis)
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.grid(False, axis="y")
-    title = f"coefficient, with {100 * (1 - alpha):g}% interval"
+    scale = "coefficient" if getattr(model, "family", None) is None else "log of the ratio"
+    title = f"{scale}, with {100 * (1 - alpha):g}% interval"
     if powers.any():
         title += "\n(times the power of ten beside a name)"
     if len(shown) < len(summary):
