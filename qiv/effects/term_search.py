@@ -238,7 +238,8 @@ class TermSearch:
         """Score each parent times each feature. A product that is not promising gets 0."""
         n, q = residuals.shape
         variances = np.full(1, 1 / n) if self.effort.quick else np.mean(residuals**2, axis=1)
-        statistics = ProductScores(residuals, variances, self.dictionary.values(parents).T)
+        values = self.dictionary.values(parents, dtype=np.float32)
+        statistics = ProductScores(residuals, variances, values.T)
         z = np.concatenate([statistics(block) for block in blocks], axis=-1)
         if self.effort.quick:
             # The omitted variable bias, in standard errors, is the product of the two over √n.
@@ -267,9 +268,13 @@ def with_splines(dictionary: Dictionary, terms: list[Term], dof: int) -> list[Te
     return list(dict.fromkeys(terms + splines))[: len(terms) + int(TERM_ROWS * dof)]
 
 
+def _norms(columns: Floats) -> Floats:
+    return np.sqrt(row_products(columns.T, columns.T))
+
+
 def _forward_search(columns: Floats, residuals: Floats, rule: Rule) -> list[int]:
     """Search on a few rows that have the same cross-products."""
-    both = np.vstack([columns.T / (np.linalg.norm(columns, axis=0)[:, None] + TINY), residuals.T])
+    both = np.vstack([columns.T / (_norms(columns)[:, None] + TINY), residuals.T])
     values, vectors = np.linalg.eigh(both @ both.T)
     rows = (vectors * np.sqrt(values.clip(min=0))).T * both.any(axis=1)
     X, responses = np.hsplit(rows, [columns.shape[1]])
@@ -281,7 +286,7 @@ def _variance_inflation(columns: Floats, residuals: Floats, groups: Positions | 
 
     Without this, unequal variances or clusters would let false terms in.
     """
-    columns = columns / (np.linalg.norm(columns, axis=0) + TINY)
+    columns = columns / (_norms(columns) + TINY)
     leverage = sum_by_cluster(columns**2, groups)
     remaining = np.sqrt(np.maximum(1 - leverage, SPANNED))
     classical, robust = np.zeros((2, columns.shape[1]))

@@ -138,7 +138,9 @@ class Dictionary:
         parts = self.simple_transforms([column]) + self.knotted_transforms(column, SPLINE_KNOTS)
         return [(part,) for part in parts if part.kind not in ("log", "over", "under")]
 
-    def values(self, terms: Iterable[Term], fixed: Mapping[int, float] | None = None) -> Floats:
+    def values(
+        self, terms: Iterable[Term], fixed: Mapping[int, float] | None = None, dtype: type = float
+    ) -> Floats:
         """Evaluate the terms (n, k). Some columns may be `fixed` at one value in all rows."""
         terms, n = list(terms), len(self.X)
         parts = {part for term in terms for part in term}
@@ -146,7 +148,7 @@ class Dictionary:
         columns = dict(zip(used, self.X.T[used], strict=True))
         columns |= {column: np.full(n, value) for column, value in (fixed or {}).items()}
         evaluated = {part: part(columns[part.column]) for part in parts}
-        values = np.empty((len(terms), n))
+        values: Floats = np.empty((len(terms), n), dtype)
         for row, term in zip(values, terms, strict=True):
             row[:] = reduce(np.multiply, [evaluated[part] for part in term] or [np.ones(1)])
         return values.T
@@ -156,12 +158,16 @@ class Dictionary:
 
         They serve only to screen, so they are in single precision.
         """
-        n, blocks = len(self.X), []
+        n, done = len(self.X), 0
+        values: NDArray[Any] = np.empty((len(parts), n), np.float32)
+        line: NDArray[Any] = np.ones((2, n), np.float32)
         for column, own in groupby(parts, lambda part: part.column):
-            line = np.array([np.ones(n), self.X[:, column]], dtype=np.float32)
-            values = np.array([part(line[1]) for part in own], dtype=np.float32)
-            blocks.append(values - values @ line.T / n @ line)
-        return np.vstack(blocks).T
+            line[1], first = self.X[:, column], done
+            for part in own:
+                values[done] = part(line[1])
+                done += 1
+            values[first:done] -= values[first:done] @ line.T / n @ line
+        return values.T
 
     def name(self, term: Term) -> str:
         """Write a term in the user's names and units."""
@@ -208,19 +214,19 @@ class ProductScores:
     """
 
     def __init__(self, residuals: Floats, variances: Floats, parents: Floats) -> None:
-        parents = parents.astype(np.float32)
-        self.weighted = residuals.T.astype(np.float32)[:, None] * parents
-        self.squares = parents * parents * variances.astype(np.float32)
+        parents = parents.astype(np.float32, copy=False)
+        self.weighted = np.ascontiguousarray(residuals.T, dtype=np.float32)[:, None] * parents
+        self.squares = parents * variances.astype(np.float32)
+        self.squares *= parents
 
     def __call__(self, features: Floats) -> Floats:
         """Return the statistics (q, k, f) for the features (n, f)."""
         q, k, n = self.weighted.shape
         scores: NDArray[Any] = np.empty((q, k, features.shape[1]), np.float32)
         for block in row_blocks(*features.shape[::-1]):
-            values = features[:, block].astype(np.float32)
+            values = features[:, block].astype(np.float32, copy=False)
             totals = (self.weighted.reshape(-1, n) @ values).reshape(q, k, -1)
-            values *= values
-            scores[..., block] = totals / np.sqrt(self.squares @ values + TINY)
+            scores[..., block] = totals / np.sqrt(self.squares @ (values * values) + TINY)
         return scores
 
 
