@@ -27,7 +27,7 @@ help: ## List the targets
 demo: $(VENV)/has-qiv ## Answer two questions whose answers are known
 	@echo "1. Did job training raise earnings? A randomised experiment found 1,794 dollars."
 	@echo "   Here the trained are compared with a survey sample instead."; echo
-	$(BIN)/qiv fit data/job_training.csv.gz -y re78 --keep treat
+	$(BIN)/qiv fit data/job_training.csv.gz -y re78 --keep treat --average-effect treated
 	@echo; echo "2. Which of 1001 real genotypes matter? The trait is simulated, and its causes"
 	@echo "   are snp403, snp653 and snp773."; echo
 	$(BIN)/qiv discover data/genotypes.csv.gz -y trait
@@ -75,6 +75,7 @@ evidence: $(BENCH_VENV)/has-peers ## Measure coverage, discoveries and predictio
 	$(BENCH_VENV)/bin/python -m benchmarks.ablation
 	$(BENCH_VENV)/bin/python -m benchmarks.prediction
 	$(BENCH_VENV)/bin/python -m benchmarks.applied
+	$(BENCH_VENV)/bin/python -m benchmarks.curves
 	$(BENCH_VENV)/bin/python -m benchmarks.notes
 	$(BENCH_VENV)/bin/python -m benchmarks.discoveries.peers
 	$(BENCH_VENV)/bin/python -m benchmarks.discoveries

@@ -18,6 +18,7 @@ book:
         - chapters/own-data.ipynb
         - chapters/study.ipynb
         - chapters/applied.ipynb
+        - chapters/curves.ipynb
     - part: Theory
       chapters:
         - chapters/sitting.ipynb

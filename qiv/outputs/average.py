@@ -124,7 +124,10 @@ def _arms(design: Design, column: int) -> tuple[float, float]:
 
 def _overlap(table: pd.DataFrame, on: str) -> str:
     treated, rows = int(table["treated"].sum()), int(table["rows"].sum())
-    effective = [f"{table[f'effective_{arm}'].sum():,.0f}" for arm in ("treated", "untreated")]
+    effective = [f"{table[f'effective_{arm}'].min():,.0f}" for arm in ("treated", "untreated")]
+    counts = " and ".join(effective)
+    if len(table) > 1:
+        counts = f"at least {counts} in each group"
     share, population = table["trimmed"].max(), "the treated" if on == "treated" else "the rows"
     trimmed = "none is trimmed"
     if share:
@@ -134,5 +137,5 @@ def _overlap(table: pd.DataFrame, on: str) -> str:
     return (
         f"propensities run from {table['propensity_low'].min():.2g} to "
         f"{table['propensity_high'].max():.2g}, and {trimmed}. Once weighted, the {treated:,} "
-        f"treated and {rows - treated:,} untreated rows count as {' and '.join(effective)}."
+        f"treated and {rows - treated:,} untreated rows count as {counts}."
     )

@@ -26,7 +26,9 @@ def pooled(means, errors, digits):
 def test_the_example_gives_what_its_comments_say(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     exec(re.search(r"(?s)```python\n(.*?)```", README)[1], names := {})
-    assert re.search(r"treat +1066\.\d+ .* -8497\.5", capsys.readouterr().out)
+    shown = re.search(r"(?s)```text\n(.*?)```", README)[1]
+    assert capsys.readouterr().out.startswith(shown)
+    assert "1066 (628)" in shown and f"gives {1066 / 1794:.0%} of" in README
     causes = {"snp403", "snp653", "snp773"}
     assert [len(causes & set(group)) for group in names["model"].discoveries().members] == [1] * 3
 
