@@ -118,7 +118,7 @@ class GeneralisedRegressor(QIVRegressor):
         options = read_options(QIVRegressor().get_params() | self.get_params(deep=False), False)
         inputs = as_inputs(X)
         values, name = _read_offset(offset, inputs)
-        column = name if isinstance(offset, str) else None
+        column = _offset_column(offset, inputs)
         drop = [*references(self.drop, inputs.width, "drop"), *filter(None, [column])]
         design = self._design(inputs, y, groups, sample_weight, absorb, drop, values, name)
         values = values[design.rows]
@@ -143,7 +143,7 @@ class GeneralisedRegressor(QIVRegressor):
                 f"family={self.family!r} takes instrument='blanket' or 'ols', not "
                 f"{self.instrument!r}. The paper's instruments need a linear model."
             )
-        if self.keep is None or (np.iterable(self.keep) and not len(self.keep)):
+        if self.keep is None or not np.size(self.keep):
             raise ValueError(
                 f"family={self.family!r} selects no predictors. Name those whose ratios you want, "
                 "in the formula or with keep (--keep)."
@@ -315,6 +315,16 @@ def _read_offset(offset: Any, inputs: Inputs) -> tuple[Floats, str | None]:
     return as_numbers(series, str(series.name), inputs.row), str(series.name)
 
 
+def _offset_column(offset: Any, inputs: Inputs) -> str | None:
+    """Name the column that `offset` refers to, or of which it is a copy with the same name."""
+    names = Names(inputs.names)
+    if isinstance(offset, str):
+        return inputs.names[names.find(offset, "offset")]
+    j = names.exact.get(getattr(offset, "name", ""))
+    is_copy = j is not None and inputs.column(j).equals(as_series(offset, inputs, "offset"))
+    return offset.name if is_copy else None
+
+
 def _check_offset(offset: Floats, name: str | None) -> None:
     if np.ptp(offset) > WIDEST_OFFSET:
         raise ValueError(
@@ -357,10 +367,8 @@ def fit_formula(
         raise ValueError(f"family={family!r} does not take {listing(linear, quote=False)}.")
     model.set_params(**own)
 
-    column = None
-    if isinstance(offset, str):
-        data = as_frame(given.data)
-        column = data.columns[Names(data.columns.tolist()).find(offset, "offset")]
+    data = as_frame(given.data)
+    if (column := _offset_column(offset, as_inputs(data))) is not None:
         drop = [*references(given.drop, data.shape[1], "drop"), column]
         given, offset = replace(given, drop=drop), data[column]
     read = given.read(formula, model)

@@ -38,7 +38,8 @@ class Scenario:
         rng, n = np.random.default_rng([22, seed]), self.n
         U = _autoregressive(rng.normal(size=(n, self.p)))
         confounder = U @ self.coefficients()
-        shared, level, given = np.zeros(n), np.zeros(n), {}
+        shared, level = np.zeros(n), np.zeros(n)
+        given: dict[str, Any] = {}
         if self.survey:
             cluster = np.arange(n) % 50
             shared, level = rng.normal(size=50)[cluster], np.linspace(-0.5, 0.5, 10)[cluster % 10]
@@ -75,7 +76,9 @@ class Scenario:
             return (uniform < special.expit(eta)).astype(float)
         if not self.dispersion:
             return stats.poisson.ppf(uniform, np.exp(eta))
-        return stats.nbinom.ppf(uniform, 1 / self.dispersion, 1 / (1 + self.dispersion * np.exp(eta)))
+        return stats.nbinom.ppf(
+            uniform, 1 / self.dispersion, 1 / (1 + self.dispersion * np.exp(eta))
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,5 +118,5 @@ HARD = {
 # From maximum likelihood, through the blend, to the step alone. There are about 240 events.
 BETWEEN = {
     f"logit, dense, {p} controls": Scenario("logit", "dense", effect=1.0, p=p)
-    for p in (30, 50, 80, 150)
+    for p in (20, 35, 50, 150)
 }

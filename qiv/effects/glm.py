@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from qiv.core.effect import _average, fit_default
+from qiv.core.effect import LEAST_SQUARES_UNTIL, _average, fit_default
 from qiv.core.estimates import Coefficients, Estimator, Targets
 from qiv.core.intervals import Inference
-from qiv.core.least_squares import fit_least_squares, has_room
+from qiv.core.least_squares import fit_least_squares
 from qiv.core.linalg import Floats, Positions
 from qiv.core.sample import Sample, rescale
 from qiv.core.tests import within_estimates
@@ -26,11 +26,13 @@ from qiv.inputs.design import Design
 from qiv.inputs.options import Options
 from qiv.result import Result, rounding_variance
 
-# Maximum likelihood inflates a log odds ratio by about half the columns for each event. It is used
-# up to the first such number, and from there to the second the orthogonal step takes over.
-LIKELIHOOD_UNTIL, STEP_FROM = 0.15, 0.3
+# Maximum likelihood inflates a log odds ratio by a share near the columns for each event. It is
+# used up to the first such number, the usual rule of ten, and by the second the step takes over.
+LIKELIHOOD_UNTIL, STEP_FROM = 0.1, 0.2
 # Fewer events than this count as so many, so that a regression on ten columns stays one.
-FULL_EVENTS = 70
+FULL_EVENTS = 100
+# But a row counts for at most so many, so that this ends where the core's least squares does.
+EVENTS_PER_ROW = LEAST_SQUARES_UNTIL / LIKELIHOOD_UNTIL
 # In the step no row has less than this share of the mean weight. The core first fits the rows
 # unweighted, where the response of a row that weighs next to nothing can be a wild outlier.
 WEIGHT_FLOOR = 0.1
@@ -117,7 +119,7 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Checks:
-    """The likelihood's `maximum` if it was sought, and the fits that give clearly other estimates."""
+    """The likelihood's `maximum` if it was sought, and fits that give clearly other estimates."""
 
     maximum: Maximum | None
     within: dict[int, tuple[float, float]]
@@ -180,15 +182,20 @@ def likelihood_weight(regression: Regression, targets: Targets) -> float:
         return 1.0
     events = regression.family.events(design.y) / np.mean(regression.weights**2)
     rows = design.sample().dof
-    share = columns / max(events, min(FULL_EVENTS, 2 * rows))
+    share = columns / max(events, min(FULL_EVENTS, EVENTS_PER_ROW * rows))
     return float(np.clip((STEP_FROM - share) / (STEP_FROM - LIKELIHOOD_UNTIL), 0, 1))
 
 
 def _solve(regression: Regression, targets: Targets, insist: bool) -> Solution:
-    """Blend the two fits. If the likelihood has no maximum, the step stands in where it has a part."""
+    """Blend the two fits. If the step has a part, it stands in for a failed likelihood."""
     weight = 1.0 if insist else likelihood_weight(regression, targets)
     if not weight:
         return _step(regression, targets)
+    if regression.X.shape[1] >= (dof := regression.design.sample().dof):
+        raise ValueError(
+            f"Maximum likelihood on all {regression.X.shape[1]:,} columns needs more rows: these "
+            f"have only {dof:,} degrees of freedom. Use the default instrument, or keep fewer."
+        )
     maximum = maximise(regression, targets.columns)
     if not maximum.serves(targets.columns):
         if weight == 1:
@@ -210,8 +217,6 @@ def _solve(regression: Regression, targets: Targets, insist: bool) -> Solution:
 def _at_maximum(regression: Regression, targets: Targets, maximum: Maximum) -> Solution:
     """Least squares on the working response there is the estimate itself, and gives its errors."""
     sample = regression.sample(maximum.fit.working)
-    if not has_room(sample):
-        raise NoMaximumError(np.arange(regression.X.shape[1]))
     estimates = fit_least_squares(sample, targets)
     return Solution(estimates, maximum.fit, 1.0, fit_least_squares, sample, estimates, maximum)
 

@@ -80,11 +80,13 @@ def maximise(regression: Regression, targets: Positions) -> Maximum:
             break
     fastest = np.argsort(-np.abs(step))[: np.count_nonzero(np.abs(step) > DIVERGING)]
     fit = LinkFit(coef, rest, eta, np.zeros(len(y)), regression.working(eta))
-    return Maximum(fit, converged, separated, fastest if separated or not converged else fastest[:0])
+    return Maximum(
+        fit, converged, separated, fastest if separated or not converged else fastest[:0]
+    )
 
 
 def separating_alone(X: Floats, bound: Floats) -> Positions:
-    """Find the columns in which a threshold parts the rows at one `bound` from those at the other."""
+    """Find the columns in which a threshold parts the rows at one `bound` from the others."""
     if not bound.all():
         return np.empty(0, dtype=np.intp)
     high, low = X[bound > 0], X[bound < 0]

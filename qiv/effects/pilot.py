@@ -79,11 +79,11 @@ def _variances(
     """Estimate the ratio of Var(u) to the noise, and the noise."""
     basis = np.linalg.qr(np.column_stack([sample.constant, sample.X[:, held]]))[0]
     errors = residualise(sample.y, basis)
-    total = errors @ errors / max(sample.dof - len(held), 1)
+    total = float(errors @ errors) / max(sample.dof - len(held), 1)
     dense = _dense_variance(sample, basis, errors, total) if is_dense else 0.0
     noise = max(total - dense, LEAST_NOISE * total)
     if isinstance(regression.family, Logit):  # its mean settles its variance
-        noise = 1 / working.weights.mean()
+        noise = 1 / float(working.weights.mean())
     return dense / noise, noise
 
 

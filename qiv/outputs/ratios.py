@@ -26,7 +26,10 @@ class Wording(NamedTuple):
     scale: str
 
 
-WORDINGS = {"logit": Wording("odds ratio", "log odds"), "poisson": Wording("rate ratio", "log mean")}
+WORDINGS = {
+    "logit": Wording("odds ratio", "log odds"),
+    "poisson": Wording("rate ratio", "log mean"),
+}
 # The bias of a logit with fixed effects gets a warning from this share of the estimate on, or from
 # this many standard errors.
 LARGE_BIAS, MATERIAL_BIAS = 0.09, 0.5
@@ -67,9 +70,7 @@ def dropped_levels(design: Design, rows: int) -> str:
     )
 
 
-def describe(
-    result: GeneralisedResult, checks: Checks
-) -> Messages:
+def describe(result: GeneralisedResult, checks: Checks) -> Messages:
     """Add to what a linear fit would say."""
     maximum, doubts = checks.maximum, messages.Doubts(checks.within, checks.moved)
     linear, scale = messages.describe(result, doubts), WORDINGS[result.family].scale
@@ -141,13 +142,16 @@ def _bias(result: GeneralisedResult) -> Iterator[str]:
     share = absorbed / len(result.design.y)
     errors = share * np.abs(inference.estimate) / inference.std_error
     if share > LARGE_BIAS or errors.max() > MATERIAL_BIAS:
+        about = "about" if result.likelihood_weight == 1 else "at least about"
         ratios = np.exp((1 - share) * inference.estimate)
-        less = [f"{ratio:.3g} for {name!r}" for name, ratio in zip(result.names, ratios, strict=True)]
+        less = [
+            f"{ratio:.3g} for {name!r}" for name, ratio in zip(result.names, ratios, strict=True)
+        ]
         yield (
             f"With {1 / share:.1f} rows for each fixed effect, a logit overstates a log odds ratio "
-            f"by about {share / (1 - share):.0%} (the incidental parameter problem), and the "
+            f"by {about} {share / (1 - share):.0%} (the incidental parameter problem), and the "
             "interval does not allow for that. Less that bias, the odds ratio is about "
-            f"{listing(less, quote=False)}. The families 'gaussian' and 'poisson' have no such bias."
+            f"{listing(less, quote=False)}. Linear and Poisson fits have no such bias."
         )
 
 
@@ -170,7 +174,9 @@ def explain(
     else:
         blocks.append(_assumption(result))
         notes = messages.calling_for_action(notes)
-        notes = [note for note in notes if not note.startswith(("The response is", "The response has"))]
+        notes = [
+            note for note in notes if not note.startswith(("The response is", "The response has"))
+        ]
     return Report([*blocks, *(Paragraph(text, NOTE) for text in notes)])
 
 
@@ -222,7 +228,10 @@ def _ratios(model: "GeneralisedRegressor", alpha: float, simultaneous: bool) -> 
 def _controls(model: "GeneralisedRegressor") -> TextGrid:
     table = model.summary()
     columns = table.index, table["df"], table["variation_left"], table["controls"]
-    rows = [[name, f"{df:,.0f}", f"{left:.1%}", own] for name, df, left, own in zip(*columns, strict=True)]
+    rows = [
+        [name, f"{df:,.0f}", f"{left:.1%}", own]
+        for name, df, left, own in zip(*columns, strict=True)
+    ]
     return TextGrid(["predictor", "df", "variation left", "controls"], rows, prose=True)
 
 

@@ -54,7 +54,7 @@ def fit(data, family, formula="y ~ d", **options):
 
 @each_family
 @pytest.mark.parametrize(
-    ("weights", "cluster", "absorbed"), product([None, "w"], [None, "town"], [False, True])
+    ("weights", "cluster", "absorbed"), list(product([None, "w"], [None, "town"], [False, True]))
 )
 def test_few_columns_give_the_maximum_likelihood_fit(family, weights, cluster, absorbed):
     data = table(family)
@@ -121,7 +121,9 @@ def test_every_spelling_of_an_offset_gives_one_fit():
     named = GeneralisedRegressor("d", "poisson").fit(X, data.y, offset="t")
     array = GeneralisedRegressor(0, "poisson").fit(X.to_numpy()[:, :2], data.y, offset=X.t.values)
     formula = qiv.fit("y ~ d", data, family="poisson", offset="t")
-    assert_allclose([array.coef_, formula.coef_], [named.coef_] * 2)
+    series = qiv.fit("y ~ d", data, family="poisson", offset=data.t)
+    assert_allclose([array.coef_, formula.coef_, series.coef_], [named.coef_] * 3)
+    assert_allclose(series.predict(X), named.predict(X))
     assert_allclose(named.predict(X), array.predict(X.to_numpy()[:, :2], offset=X.t))
     assert_allclose(formula.predict(X), named.predict(X, offset=0) * np.exp(X.t))
     with pytest.raises(ValueError, match="pass that of the new rows"):
@@ -174,9 +176,9 @@ def test_the_step_is_near_the_likelihood_where_both_serve(family, monkeypatch):
 def test_events_and_not_rows_decide_the_blend():
     rng = np.random.default_rng(0)
     X, rank = rng.normal(size=(800, 22)), rng.permutation(800)
-    models = [GeneralisedRegressor(0).fit(X, rank < events) for events in (400, 100, 60)]
+    models = [GeneralisedRegressor(0).fit(X, rank < events) for events in (400, 125, 60)]
     weights = [model._details()["likelihood_weight"] for model in models]
-    assert_allclose(weights, [1, (0.3 - 0.22) / 0.15, 0])
+    assert_allclose(weights, [1, (0.2 - 22 / 125) / 0.1, 0])
     insisted = GeneralisedRegressor(0, instrument="ols").fit(X, rank < 60)
     assert_allclose(insisted.coef_, sm.Logit(rank < 60, sm.add_constant(X)).fit(disp=0).params[1])
 
@@ -225,6 +227,12 @@ def test_small_fixed_effects_get_a_warning_with_their_bias():
     conditional = sm.Logit(change.y > 0, change.d).fit(disp=0).params.item()
     assert_allclose(model.coef_, 2 * conditional)
     assert f"about {np.exp(conditional):.2g}" in model.warnings_[-1]
+
+
+def test_the_likelihood_needs_spare_rows():
+    X, y, _ = wide("poisson")
+    with pytest.raises(ValueError, match="on all 300 columns needs more rows"):
+        GeneralisedRegressor(0, "poisson", instrument="ols").fit(X, y)
 
 
 def test_a_fit_that_does_not_converge_says_so(monkeypatch):
