@@ -176,7 +176,7 @@ class GeneralisedRegressor(QIVRegressor):
                 absorb=absorb,
             )
 
-        whole = design = build(weights, drop)
+        whole = build(weights, drop)
         _check_response(whole, self.family, inputs)
         given = read_companions(inputs, y, None, None, weights, None)
         used = np.zeros(inputs.height)
@@ -196,7 +196,7 @@ class GeneralisedRegressor(QIVRegressor):
         if len(lost):
             notes.append(ratios.dropped_levels(whole, len(lost)))
         if not notes:
-            return design
+            return whole
         used[~np.isin(np.arange(inputs.height), np.delete(rows, lost))] = 0
         try:
             design = build(used, [*drop, *(inputs.names[j] for j in given.taken)])

@@ -18,7 +18,7 @@ from benchmarks.resume import each, only_option, run_studies
 
 DESIGNS = WIDE | HARD | BETWEEN
 # The peer takes over ten seconds for a fit, so it gets only the first few draws.
-DRAWS, HARD_DRAWS, PEER_DRAWS, ABLATION_DRAWS = 200, 60, 8, 12
+DRAWS, HARD_DRAWS, PEER_DRAWS, ABLATION_DRAWS = 120, 50, 8, 12
 PEER_DESIGNS = ["logit, sparse", "logit, dense"]
 ABLATION_DESIGNS = ["logit, dense, strong", "Poisson, unequal exposures"]
 # Each change: the name in `qiv.effects`, and its other value.

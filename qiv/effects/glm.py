@@ -141,10 +141,12 @@ def fit_generalised(
     regression, solution = linear, _solve(linear, targets, insist)
     dictionary, terms, curves, moved = Dictionary.of(design, kept), list[Term](), None, None
     if options.curves is True:
+        curves = Curves()
         for _ in range(CURVE_ROUNDS):
-            terms, curves = _find_terms(linear, dictionary, targets, solution)
-            if not terms:
+            found, described = _find_terms(linear, dictionary, targets, solution)
+            if not found:
                 break
+            terms, curves = found, described
             regression = _with_terms(linear, dictionary.values(terms))
             solution = _solve(regression, targets, insist)
     elif options.curves == "check":

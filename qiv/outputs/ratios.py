@@ -33,6 +33,9 @@ WORDINGS = {
 # The bias of a logit with fixed effects gets a warning from this share of the estimate on, or from
 # this many standard errors.
 LARGE_BIAS, MATERIAL_BIAS = 0.09, 0.5
+# Phrases of the note on a response with two values. The report has its own lines for the first, and
+# the second holds only for a linear model.
+CODING, LINEAR_MEANING = ", with 1 in ", " Coefficients are differences in the probability"
 
 
 def no_maximum(error: NoMaximumError, design: Design) -> str:
@@ -98,7 +101,7 @@ def describe(result: GeneralisedResult, checks: Checks) -> Messages:
 
 
 def _on_this_scale(note: str) -> str:
-    return note.partition(" Coefficients are differences in the probability")[0]
+    return note.partition(LINEAR_MEANING)[0]
 
 
 def _separation(result: GeneralisedResult, maximum: Maximum | None) -> Iterator[str]:
@@ -134,7 +137,7 @@ def _few_events(result: GeneralisedResult) -> Iterator[str]:
 def _bias(result: GeneralisedResult) -> Iterator[str]:
     """With T rows in a level, a log odds ratio is inflated by about T / (T − 1).
 
-    That is exact for T = 2 (Andersen). A Poisson fit has no such bias.
+    That is exact for T = 2. A Poisson fit has no such bias.
     """
     absorbed, inference = result.sample.absorbed, result.inference
     if result.family != "logit" or not absorbed:
@@ -173,10 +176,7 @@ def explain(
         blocks.append(Paragraph(model.guarantee_, "Guarantee"))
     else:
         blocks.append(_assumption(result))
-        notes = messages.calling_for_action(notes)
-        notes = [
-            note for note in notes if not note.startswith(("The response is", "The response has"))
-        ]
+        notes = [note for note in messages.calling_for_action(notes) if CODING not in note]
     return Report([*blocks, *(Paragraph(text, NOTE) for text in notes)])
 
 
