@@ -63,7 +63,8 @@ class InstrumentedRegressor(QIVRegressor):
     endogenous : str, int or a sequence of them
         The predictors that may be related to the error.
     iv : str, int or a sequence of them
-        Their instruments, with at least as many columns.
+        Their instruments, with at least as many columns. A list within the list is one instrument,
+        of whose columns the fixed effects may absorb some.
     keep : str, int or a sequence of them, optional
         Exogenous predictors that get an estimate too.
     instrument : {"blanket", "ols"}
@@ -118,11 +119,8 @@ class InstrumentedRegressor(QIVRegressor):
         plain = QIVRegressor(**{name: getattr(self, name) for name in SHARED})
         options = read_options(plain.get_params(deep=False), clustered=groups is not None)
         given = as_inputs(X)
-        # Of columns that are aliases the later ones are set aside, so the instruments come last.
-        inputs = roles.input_roles(
-            given.names, given.labels, keep=self.keep, endogenous=self.endogenous, iv=self.iv
-        )
-        kept = [j for own in inputs.values() for j in own]
+        inputs = roles.input_roles(given, self.keep, self.endogenous, self.iv)
+        kept = inputs.columns
         design = build_design(
             X,
             y,
@@ -135,10 +133,9 @@ class InstrumentedRegressor(QIVRegressor):
             resolve_kept=False,
             sample_weight=sample_weight,
             absorb=absorb,
-            endogenous=inputs["endogenous"],
+            endogenous=inputs.endogenous,
         )
-        found = roles.design_roles(design, inputs)
-        variables = iv.Variables(found["endogenous"], found["keep"], found["iv"])
+        variables = iv.Variables(*roles.design_roles(design, inputs))
         cautions = (*design.warnings, *check_sampling(design, options))
         return self._keep(_fit(design, variables, options), cautions)
 
@@ -296,10 +293,8 @@ def _fit(design: Design, variables: iv.Variables, options: Options) -> iv.Instru
     estimator = pipeline._estimator(iv.without(sample, variables.endogenous), options)
     if iv.has_few_controls(sample, variables):
         estimator = fit_least_squares
-    # Terms are built from the controls alone.
-    controls = replace(design, X=design.X.copy()) if options.curves else design
-    if options.curves:
-        controls.X[:, np.append(variables.endogenous, variables.instruments)] = 0
+    others = np.append(variables.endogenous, variables.instruments)
+    controls = roles.blanked(design, others) if options.curves else design
     searches: list[Curves] = []
 
     def reduced_form(rows: Sample, targets: Targets) -> Coefficients:

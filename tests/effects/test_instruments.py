@@ -124,7 +124,7 @@ def test_the_anderson_rubin_set_inverts_the_robust_test_in_all_its_shapes():
             return stats.chi2.sf(test.fvalue * test.df_num, test.df_num)
 
         for end in filter(np.isfinite, np.ravel(pieces)):
-            assert p_value(end) == pytest.approx(0.1, abs=0.003)
+            assert 0.093 < p_value(end) < 0.1  # Hotelling's law is a little wider than χ²
         for theta in (2.0, 1e6):
             assert any(low <= theta <= high for low, high in pieces) == (p_value(theta) > 0.1)
     assert shapes >= {(1, True), (1, False), (2, False)}
@@ -290,3 +290,13 @@ def test_the_two_way_set_allows_for_shocks_that_only_the_second_way_has():
         _, variance = moments.at(np.array([theta * data.d.std(ddof=0)]))
         error = np.sqrt(variance.item()) / data.z3.std(ddof=0)
         assert 0.95 < error / theirs.bse[1] < 1.3
+
+
+def test_factors_serve_on_both_sides_and_may_lose_columns_to_the_fixed_effects():
+    data = DATA.assign(q=pd.qcut(DATA.z1, 3, list("pqr")), g=pd.qcut(DATA.d, 3, list("abc")))
+    model = fit("y ~ x | year | d ~ q:C(year)", data)
+    fitted = smf.ols("d ~ q * C(year) + x + u0 + u1", data).fit().fittedvalues
+    theirs = smf.ols("y ~ fitted + C(year) + x + u0 + u1", data.assign(fitted=fitted)).fit()
+    assert len(model.first_stage()) == 24
+    np.testing.assert_allclose(model.coef_, theirs.params[["fitted", "x"]])
+    assert fit("y ~ 1 | g ~ q + z2", data, curves="check").kept_names_ == ["g=b", "g=c"]

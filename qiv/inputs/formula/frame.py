@@ -44,8 +44,8 @@ TRIAL_ROWS = 7
 class FormulaData:
     """`keep` names columns of `X`, and `arguments` are the other keywords of the fit.
 
-    `endogenous` and `instruments` name columns of `X` too. `unheld` are the variables that only
-    their computed terms use, and that are therefore no controls.
+    `endogenous` and each term in `instruments` name columns of `X` too. `unheld` are the variables
+    that only their computed terms use, and that are therefore no controls.
     """
 
     X: pd.DataFrame
@@ -55,7 +55,7 @@ class FormulaData:
     terms: Terms
     computed: Computed | None = None
     endogenous: list[str] = field(default_factory=list)
-    instruments: list[str] = field(default_factory=list)
+    instruments: list[list[str]] = field(default_factory=list)
     unheld: list[str] = field(default_factory=list)
 
 
@@ -138,7 +138,7 @@ def read_formula(
         terms=replace(terms, plain=plain | others, families=_families(columns, terms.names)),
         computed=_computed(data, roles, terms),
         endogenous=[name for term in roles.endogenous for name in columns[term]],
-        instruments=[name for term in roles.instruments for name in columns[term]],
+        instruments=[columns[term] for term in roles.instruments],
         unheld=[names.names[j] for j in _unheld(roles) if j not in reserved],
     )
 
