@@ -19,6 +19,8 @@ book:
         - chapters/study.ipynb
         - chapters/applied.ipynb
         - chapters/curves.ipynb
+        - chapters/ratios.ipynb
+        - chapters/real-instruments.ipynb
     - part: Theory
       chapters:
         - chapters/sitting.ipynb

@@ -219,6 +219,7 @@ KINDS = {
     "chosen": Kind("core.intervals:SelectionEvent"),
     "test": Kind("core.tests:WaldTest"),
     "words": Kind("result:Messages"),
+    "link predictor": Kind("effects.glm:LinkPredictor"),
     # The default predictor
     "stacked predictor": _stacked("forecast.stacked:StackedForecast"),
     "stacked parts": Kind("forecast.stack:Stack", without=("axes",)),

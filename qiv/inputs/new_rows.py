@@ -69,7 +69,7 @@ def _levels(design: Design, X: Any, absorb: Any) -> tuple[Positions, ...]:
             )
         else:
             continue
-        remedy = "Those rows get the average effect, and intervals that allow for its spread."
+        remedy = "Those rows get the average effect, and any intervals allow for its spread."
         warnings.warn(f"{problem}. {remedy}", QIVWarning, stacklevel=4)
     return tuple(levels)
 

@@ -76,14 +76,6 @@ def parts(formula: Any) -> Parts:
     )
 
 
-def sides(formula: Any) -> tuple[str, str, str]:
-    """Return the response, the kept terms and the absorbed ones, of a model without instruments."""
-    found = parts(formula)
-    if found.instruments:
-        raise ValueError(f"The formula {formula!r} has too many parts: it has instruments.")
-    return found[:3]
-
-
 def disguise(text: str, names: Names, option: str, others: Sequence[int] = ()) -> str:
     """Put stand-ins for the columns that `text` names, and for the `others` at a full stop."""
 
