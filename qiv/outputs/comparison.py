@@ -128,7 +128,7 @@ def compare(
         )
     for label in dict.fromkeys(label for each in described for label in each):
         if any(each.get(label) for each in described):
-            blank = "coefficient" if label == "Estimate" else "none"
+            blank = {"Estimate": "coefficient", "Family": "gaussian"}.get(label, "none")
             rows.append([label, *(each.get(label) or blank for each in described)])
     frame = PlainFrame([row[1:] for row in rows], [row[0] for row in rows], list(map(str, models)))
     return ModelTable(
