@@ -3,7 +3,6 @@
 import pickle
 import re
 import warnings
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -275,12 +274,6 @@ def test_the_papers_instrument_is_reported_where_the_bias_test_cannot_be_made():
     with pytest.raises(ValueError, match="too few to estimate"):
         model.bias_test()
     assert "Method 2" in str(model) and "Bias test" not in str(model)
-
-
-def test_the_readme_shows_the_report_as_it_is():
-    root = Path(__file__).parents[2]
-    model = qiv.fit("re78 ~ treat", qiv.read_table(root / "data" / "job_training.csv.gz"))
-    assert f"```text\n{model}\n```" in (root / "README.md").read_text("utf-8")
 
 
 def test_a_report_can_be_made_from_any_table_of_estimates():

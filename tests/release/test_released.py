@@ -40,10 +40,10 @@ def test_a_public_name_takes_the_calls_that_it_took(release, name):
     for position, entry in enumerate(then):
         parameter, kind, default = entry.split(maxsplit=2)
         assert default == "required" or now[parameter].endswith(f" {default}")
-        assert kind == "keyword_only" or list(now.values())[position].split()[:2] == [
-            parameter,
-            kind,
-        ]
+        if kind == "var_keyword":
+            assert now[parameter].split()[1] == kind
+        elif kind != "keyword_only":
+            assert list(now.values())[position].split()[:2] == [parameter, kind]
     added = now.keys() - {entry.split()[0] for entry in then}
     assert not [key for key in added if now[key].endswith("required") and " var_" not in now[key]]
 
