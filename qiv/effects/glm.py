@@ -236,8 +236,21 @@ def _step(regression: Regression, targets: Targets) -> Solution:
     weights = floored * regression.weights
     sample = regression.sample(Working(response, floored))
     sample = replace(sample, weights=weights / weights.mean())
-    estimates = replace(fit_default(sample, targets), least_squares=None)
-    return Solution(estimates, pilot, 0.0, fit_default, sample, estimates)
+    own = replace(fit_default(sample, targets), least_squares=None)
+    real = _real_information(sample, targets, own, working.weights / floored)
+    estimates = replace(own.rescaled(real), theta=own.theta)
+    return Solution(estimates, pilot, 0.0, fit_default, sample, own)
+
+
+def _real_information(sample: Sample, targets: Targets, fit: Coefficients, real: Floats) -> Floats:
+    """Return the share of the information on each target that the floor did not invent.
+
+    `real` is that share of each row's weight. The score's slope is less than the core takes it to
+    be by the same factor, so the core's standard errors must be divided by it.
+    """
+    Z, _ = _residuals(LinearControls.of(sample, targets.columns, fit), targets)
+    alone = Z @ np.linalg.pinv(Z.T @ Z)  # what the other targets leave of each, up to scale
+    return real @ alone**2 / np.sum(alone**2, axis=0)
 
 
 def _mean_fit(regression: Regression, first: LinkFit, second: LinkFit, weight: float) -> LinkFit:

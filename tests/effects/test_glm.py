@@ -277,3 +277,12 @@ def test_each_inherited_method_serves_or_refuses():
     again = pickle.loads(pickle.dumps(model))
     assert str(again) == str(model)
     assert_allclose(again.predict(data), model.predict(data))
+
+
+def test_the_floor_on_the_weights_adds_no_information():
+    """Most untreated rows lie under it. Two groups' log rate ratio has variance 1/A + 1/B."""
+    rng = np.random.default_rng(0)
+    d = np.arange(400) % 2
+    X, y = np.column_stack([d, rng.normal(size=(400, 200))]), rng.poisson(0.3 * 60**d)
+    error = GeneralisedRegressor([0], "poisson").fit(X, y).summary().std_error.iloc[0]
+    assert error == pytest.approx(np.sqrt(1 / y[d == 0].sum() + 1 / y[d == 1].sum()), rel=0.3)
