@@ -22,7 +22,7 @@ from qiv.effects.term_search import FULL, QUICK
 
 DESIGNS = CURVED | HARD | LINEAR | AVERAGES
 DRAWS, BATCH = 200, 20
-ABLATION_DRAWS = 40
+ABLATION_DRAWS = 20
 ACIC_SEEDS = 3
 OURS = ["default", "curves"]
 PEERS, AVERAGE_PEERS = list(BOOSTING), [f"{name} IRM" for name in BOOSTING]
