@@ -213,9 +213,7 @@ class GeneralisedRegressor(QIVRegressor):
 
     def _facts(self) -> dict[str, str]:
         result = self._result
-        scale = ratios.WORDINGS[result.family].scale
-        own = {"Family": f"{result.family} ({scale})", "Offset": result.offset_name or ""}
-        return super()._facts() | own
+        return super()._facts() | {"Family": result.family, "Offset": result.offset_name or ""}
 
     def _details(self) -> dict[str, Any]:
         result = self._result

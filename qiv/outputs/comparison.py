@@ -154,8 +154,7 @@ def _column(model: Fitted, alpha: float, exponentiate: bool) -> tuple[pd.DataFra
     """Return the estimates of a model or of its average effects, and what was fitted."""
     if isinstance(model, GeneralisedRegressor):
         scale = {"Estimate": "ratio" if exponentiate else "log of ratio"}
-        own = {"Family": model.family}
-        return model.summary(alpha, exponentiate=exponentiate), scale | model._facts() | own
+        return model.summary(alpha, exponentiate=exponentiate), scale | model._facts()
     if isinstance(model, QIVRegressor):
         return model.summary(alpha), {"Estimate": "", **model._facts()}
     attrs, table = model.attrs, pd.DataFrame(model).dropna(subset="estimate")
